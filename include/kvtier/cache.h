@@ -1,0 +1,254 @@
+/* The cache: knows which blocks are where, and decides what moves. It never touches KV bytes.
+ *
+ * A request is  kvt_acquire -> kvt_load -> kvt_wait_ticket -> (compute) -> kvt_commit ->
+ * kvt_release.  In owned mode (config.gpu_blocks > 0) the cache hands out GPU block ids; in
+ * borrowed mode the engine names its own in each load and commit. */
+#ifndef KVTIER_CACHE_H
+#define KVTIER_CACHE_H
+
+#include "kvtier/mover.h"
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+typedef struct kvt_cache kvt_cache;
+
+/* Handles are never 0, and a stale one gives KVT_STALE. */
+typedef uint64_t kvt_lease;  /* the blocks that one request, or one pin, holds */
+typedef uint64_t kvt_ticket; /* one transfer whose result has not been taken */
+
+/* In a block table: no block at this position. */
+#define KVT_NO_BLOCK UINT32_MAX
+
+/* ---- Opening ---- */
+
+/* A cache with its one mover inside, which runs plans by itself and has restored the SSD tier.
+ * `memory` may be NULL in owned mode, and with KVT_DEVICE_NONE. */
+kvt_status kvt_open(const kvt_config *config, const kvt_memory *memory, kvt_cache **cache);
+
+/* A cache alone, for movers elsewhere: see "Driving movers" below. */
+kvt_status kvt_open_scheduler(const kvt_config *config, kvt_cache **cache);
+
+/* Ends all leases and tickets. A cache from kvt_open first flushes, for at most
+ * store_timeout_ms. NULL is fine. */
+void kvt_close(kvt_cache *cache);
+
+/* The mover inside, or NULL. Only for kvt_mover_describe, _wait_read and _wait_write. */
+kvt_mover *kvt_cache_mover(kvt_cache *cache);
+
+/* ---- Requests ---- */
+
+typedef struct kvt_request {
+    uint32_t size;
+    uint32_t n_keys;
+    const kvt_key *keys;     /* one for each full block of the prompt */
+    uint32_t total_tokens;   /* owned: allocate blocks for this many; 0: those of the keys */
+    uint32_t have_tokens;    /* borrowed: the engine can resume here by itself */
+    uint32_t max_hit_tokens; /* such as the prompt's length less one; 0: no limit */
+    uint64_t now_us;         /* the caller's clock, for replays; 0: the system's */
+} kvt_request;
+
+typedef struct kvt_match {
+    uint32_t size;
+    /* The greatest length at which every group can resume from ready blocks; at least
+     * have_tokens. */
+    uint32_t hit_tokens;
+    uint32_t pending_tokens; /* how much longer it will be if the stores in flight succeed */
+    /* hit_tokens by the tier that the first full group's blocks come from. have_tokens count as
+     * GPU. Prefetched blocks count, once, for the tier that they were fetched from. */
+    uint32_t tier_tokens[KVT_TIERS];
+} kvt_match;
+
+/* One group's GPU blocks in borrowed mode: ids[i] holds the group's block number first + i. */
+typedef struct kvt_table {
+    uint32_t size;
+    uint32_t first, count;
+    const uint32_t *ids;
+    /* Set by kvt_commit: the store reads no id outside ids[copy_first, copy_first + copy_count). */
+    uint32_t copy_first, copy_count;
+} kvt_table;
+
+/* Matches without any effect, and without taking the cache's lock. The answer may be out of date
+ * at once: only kvt_acquire promises blocks. */
+kvt_status kvt_probe(kvt_cache *cache, const kvt_request *request, kvt_match *match);
+
+/* Asks the remote tier what it has, then brings the request's hit from there and from SSD into
+ * host memory, as far as there is room. A later match finds remote blocks only after this. The
+ * ticket is optional, here and below. */
+kvt_status kvt_prefetch(kvt_cache *cache, const kvt_request *request, kvt_ticket *ticket);
+
+/* Matches, and locks the hit. Call it once for a request: it is what the policy learns from.
+ * Owned mode also allocates all other GPU blocks, or fails with KVT_FULL or KVT_TOO_LARGE.
+ * `match` is optional. */
+kvt_status kvt_acquire(kvt_cache *cache, const kvt_request *request, kvt_lease *lease,
+                       kvt_match *match);
+
+/* Starts to bring the lease's hit to the GPU, after the work that `stream` has now; once for a
+ * lease. The ticket's result tells how much of the hit is there. Borrowed mode takes a table for
+ * each group, whose blocks the engine must leave alone until then; owned mode takes NULL. If
+ * another request is reading the same blocks from disk, this load follows it. */
+kvt_status kvt_load(kvt_cache *cache, kvt_lease lease, const kvt_table *tables, void *stream,
+                    uint32_t flags, kvt_ticket *ticket);
+
+/* Owned mode: a group's GPU block ids, KVT_NO_BLOCK where it needs none. Ids within the hit are
+ * final once the load has ended, or kvt_wait_layer has returned, and are for reading only. The
+ * array is valid until the next call that names this lease. */
+kvt_status kvt_blocks(kvt_cache *cache, kvt_lease lease, uint32_t group, const uint32_t **ids,
+                      uint32_t *count);
+
+/* Owned mode: grows the lease to hold total_tokens, for decoding. All or nothing. */
+kvt_status kvt_append(kvt_cache *cache, kvt_lease lease, uint32_t total_tokens);
+
+/* Says that the request's first n_keys blocks hold their KV once the work that `stream` has now
+ * is done. Repeat it as the request grows, with all keys from the first. Blocks that the next
+ * tier lacks are stored there; what does not fit is dropped and counted. After a kvt_reset, older
+ * leases store nothing. KVT_BUSY while the lease's load runs.
+ *
+ * Borrowed mode: the tables offer blocks, and the engine must keep those that the store reads
+ * unchanged until the ticket ends. Owned mode takes NULL: other leases can hit the blocks at once,
+ * so they must compute on the same stream or after it; a state group offers only the block that
+ * ends at n_keys; and blocks that fell out of a window are given back. */
+kvt_status kvt_commit(kvt_cache *cache, kvt_lease lease, const kvt_key *keys, uint32_t n_keys,
+                      kvt_table *tables, void *stream, kvt_ticket *ticket);
+
+/* Ends a lease or a pin, in any state. Its load is cancelled, its stores go on, and their tickets
+ * still end. Committed blocks stay cached. */
+kvt_status kvt_release(kvt_cache *cache, kvt_lease lease);
+
+/* Keeps the request's present hit from eviction until kvt_release, a reset, or ttl_ms (0: no
+ * limit) on the requests' clock; then the handle is stale. KVT_NOT_FOUND without a hit, KVT_FULL
+ * beyond config.pin_percent. `match` is optional. */
+kvt_status kvt_pin(kvt_cache *cache, const kvt_request *request, uint64_t ttl_ms, kvt_lease *pin,
+                   kvt_match *match);
+
+/* Forgets every block and pin, durably once the ticket ends, and cancels all transfers. Caches
+ * that reset to the same `generation` share the remote tier again; NULL picks a random one. */
+kvt_status kvt_reset(kvt_cache *cache, const kvt_key *generation, kvt_ticket *ticket);
+
+/* ---- Results ---- */
+
+/* Each ticket gives exactly one result, and is stale once that has been taken. */
+typedef struct kvt_result {
+    uint32_t size;
+    kvt_status status; /* of the transfer: a failed load is a shorter hit, not an error */
+    kvt_ticket ticket;
+    uint32_t hit_tokens;             /* of a load: the engine computes from here */
+    uint32_t tier_tokens[KVT_TIERS]; /* of a load: as in kvt_match */
+} kvt_result;
+
+/* Takes up to `capacity` results. Only results[0].size need be set. */
+kvt_status kvt_poll(kvt_cache *cache, kvt_result *results, size_t capacity, size_t *count);
+
+/* The same, but waits for the first. KVT_TIMED_OUT if there is none in time. */
+kvt_status kvt_wait(kvt_cache *cache, int timeout_ms, kvt_result *results, size_t capacity,
+                    size_t *count);
+
+/* Waits for one ticket and takes its result. After KVT_TIMED_OUT the ticket is still valid. */
+kvt_status kvt_wait_ticket(kvt_cache *cache, kvt_ticket ticket, int timeout_ms, kvt_result *result);
+
+/* For a KVT_SUBMIT_LAYERWISE load in a cache from kvt_open: waits until work that is put on
+ * `stream` from now on will see this layer of the first *hit_tokens. Does not take the result. */
+kvt_status kvt_wait_layer(kvt_cache *cache, kvt_ticket ticket, uint32_t layer, void *stream,
+                          int timeout_ms, uint32_t *hit_tokens);
+
+/* A descriptor that is readable while results wait. Do not read or close it. */
+int kvt_fd(kvt_cache *cache);
+
+/* Asks a transfer to end early. Its result still comes, and its blocks are in use until then. */
+kvt_status kvt_cancel(kvt_cache *cache, kvt_ticket ticket);
+
+/* Starts to write everything that the write policy still owes to SSD and the remote tier. */
+kvt_status kvt_flush(kvt_cache *cache);
+
+/* Waits until no transfer is in flight, background writes included. After kvt_flush, this is a
+ * flush with a deadline. */
+kvt_status kvt_wait_idle(kvt_cache *cache, int timeout_ms);
+
+/* ---- Driving movers, for a cache from kvt_open_scheduler ---- */
+
+typedef enum kvt_plan_kind {
+    KVT_PLAN_NONE,   /* there is no plan now */
+    KVT_PLAN_LOAD,   /* to the GPU or the host */
+    KVT_PLAN_STORE,  /* to the host, the SSD or the remote tier */
+    KVT_PLAN_LOOKUP, /* which blocks does the remote tier have? */
+    KVT_PLAN_CANCEL, /* of the plan with this id; has no completion of its own */
+    KVT_PLAN_RESET,
+} kvt_plan_kind;
+
+typedef struct kvt_plan {
+    uint32_t size;
+    kvt_plan_kind kind;
+    uint64_t id;
+    kvt_ticket ticket; /* 0 for background work, and where none was asked for */
+    const void *data;  /* for kvt_mover_submit; valid until the plan's last kvt_complete */
+    size_t bytes;
+} kvt_plan;
+
+/* Gives a rank's kvt_mover_inventory to the cache. Once every rank's has come, the blocks that all
+ * of them hold are in the SSD tier. Only before the first request. */
+kvt_status kvt_restore(kvt_cache *cache, uint32_t rank, const void *data, size_t bytes);
+
+/* The next plan, which must go to every rank. Call until KVT_PLAN_NONE after any call that starts
+ * or completes a transfer: completions lead to further plans. */
+kvt_status kvt_next_plan(kvt_cache *cache, kvt_plan *plan);
+
+/* Reports one rank's completion. A plan ends with the last rank's, and at the shortest length.
+ * Never fails for want of memory. */
+kvt_status kvt_complete(kvt_cache *cache, const kvt_completion *completion);
+
+/* ---- Statistics and events ---- */
+
+typedef struct kvt_stats {
+    uint32_t size;
+    uint32_t in_service[KVT_TIERS]; /* 0 for a tier that is off, or keeps failing */
+
+    /* Now. */
+    uint64_t capacity_blocks[KVT_TIERS];
+    uint64_t used_blocks[KVT_TIERS]; /* slots taken, by blocks or by leases */
+    uint64_t cached_blocks;          /* in the tree, each counted once */
+    uint64_t locked_blocks;          /* of those, held by a lease, a pin or a transfer */
+    uint64_t pending_blocks;         /* copies that are not ready */
+    uint64_t dirty_blocks;           /* owed to the SSD */
+    uint64_t pinned_blocks;
+    uint64_t leases, transfers; /* open; in flight */
+    uint64_t index_bytes, history_bytes;
+
+    /* Since the cache was opened. */
+    uint64_t requests, request_tokens;
+    uint64_t hit_tokens[KVT_TIERS];     /* as promised by kvt_acquire */
+    uint64_t read_blocks[KVT_TIERS];    /* loaded or prefetched from the tier */
+    uint64_t written_blocks[KVT_TIERS]; /* that became ready in the tier */
+    uint64_t evicted_blocks[KVT_TIERS];
+    uint64_t failures[KVT_TIERS]; /* plans that failed or timed out there */
+    uint64_t restored_blocks, checksum_failures, timeouts, cancels;
+    uint64_t dropped_stores; /* blocks that a full or failing tier did not take */
+    uint64_t dropped_events;
+} kvt_stats;
+
+kvt_status kvt_get_stats(kvt_cache *cache, kvt_stats *stats);
+
+typedef enum kvt_event_kind {
+    KVT_EVENT_STORED,  /* the block became ready in the tier; parents come first */
+    KVT_EVENT_REMOVED, /* it left the tier */
+    KVT_EVENT_CLEARED, /* a reset: everything left every tier */
+} kvt_event_kind;
+
+typedef struct kvt_event {
+    uint32_t size;
+    kvt_event_kind kind;
+    kvt_tier tier;
+    uint32_t group;
+    uint32_t position; /* the block's number within its group, from 0 */
+    kvt_key key;
+    kvt_key parent; /* zero for a first block, and in window and state groups */
+} kvt_event;
+
+/* Takes up to `capacity` events, oldest first; only events[0].size need be set. Beyond
+ * config.max_events, new ones are dropped and counted. */
+kvt_status kvt_take_events(kvt_cache *cache, kvt_event *events, size_t capacity, size_t *count);
+
+#ifdef __cplusplus
+}
+#endif
+#endif

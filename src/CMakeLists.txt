@@ -1,0 +1,35 @@
+find_package(Threads REQUIRED)
+find_path(XXHASH_INCLUDE_DIR xxhash.h REQUIRED) # used inline, so nothing is linked
+find_library(URING_LIBRARY uring REQUIRED)
+set(libraries Threads::Threads ${URING_LIBRARY} ${CMAKE_DL_LIBS} m)
+
+file(GLOB sources CONFIGURE_DEPENDS */*.c)
+add_library(kvtier_objects OBJECT ${sources})
+target_include_directories(kvtier_objects PRIVATE ${PROJECT_SOURCE_DIR}/include .)
+target_include_directories(kvtier_objects SYSTEM PRIVATE ${XXHASH_INCLUDE_DIR})
+target_compile_definitions(kvtier_objects PRIVATE KVI_VERSION="${PROJECT_VERSION}")
+target_compile_options(kvtier_objects PRIVATE -fno-semantic-interposition)
+
+if(KVTIER_REMOTE)
+  find_path(HIREDIS_INCLUDE_DIR hiredis/hiredis.h)
+  find_library(HIREDIS_LIBRARY hiredis)
+endif()
+if(KVTIER_REMOTE AND HIREDIS_INCLUDE_DIR AND HIREDIS_LIBRARY)
+  set(KVTIER_HAVE_HIREDIS ON PARENT_SCOPE)
+  target_compile_definitions(kvtier_objects PRIVATE KVI_HAVE_HIREDIS)
+  target_include_directories(kvtier_objects SYSTEM PRIVATE ${HIREDIS_INCLUDE_DIR})
+  list(APPEND libraries ${HIREDIS_LIBRARY})
+endif()
+
+add_library(kvtier SHARED $<TARGET_OBJECTS:kvtier_objects>)
+add_library(kvtier_static STATIC $<TARGET_OBJECTS:kvtier_objects>)
+foreach(library kvtier kvtier_static)
+  target_link_libraries(${library} PRIVATE ${libraries})
+  target_include_directories(${library} INTERFACE $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include>
+                                                  $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>)
+  set_target_properties(${library} PROPERTIES OUTPUT_NAME kvtier)
+endforeach()
+set(exports ${CMAKE_CURRENT_SOURCE_DIR}/kvtier.map)
+set_target_properties(kvtier PROPERTIES VERSION ${PROJECT_VERSION} SOVERSION 1
+                                        LINK_DEPENDS ${exports})
+target_link_options(kvtier PRIVATE LINKER:--version-script=${exports})

@@ -1,0 +1,56 @@
+/* Eviction order. There is one mechanism: each tier evicts from the tail of its lowest-ranked
+ * leaf. A policy only says what the ranks are. The cache's lock covers every call. */
+#ifndef KVI_POLICY_H
+#define KVI_POLICY_H
+
+#include <stdbool.h>
+
+#include "base/config.h"
+
+typedef struct kvi_policy kvi_policy;
+
+/* How a run of blocks has been used. All zero in a new run; copied when a run splits. */
+typedef struct kvi_use {
+    uint64_t last; /* the policy's clock */
+    uint64_t first;
+    uint32_t uses; /* requests that stored or hit it; the cache reads this too */
+    uint32_t class_id;
+} kvi_use;
+
+#define KVI_MAX_SPANS 4
+
+/* The keys of a request from the span before up to `end` are expected to be reused alike. */
+typedef struct kvi_span {
+    uint32_t end;
+    uint32_t class_id;
+} kvi_span;
+
+/* Takes the name, block_tokens, write policy and slots from the config, which outlives it. */
+kvt_status kvi_policy_new(const kvi_config *config, kvi_policy **policy);
+void kvi_policy_free(kvi_policy *policy);
+
+/* Once for each request that was admitted. Returns how many spans, at least 1; the last also
+ * covers what the request generates. `now_us` never falls. Cannot fail. */
+uint32_t kvi_policy_observe(kvi_policy *policy, const kvt_key *keys, uint32_t n_keys,
+                            uint64_t now_us, kvi_span spans[KVI_MAX_SPANS]);
+
+/* Starts a new moment: runs touched from now on are more recent than all before. */
+void kvi_policy_tick(kvi_policy *policy);
+
+/* Marks a run as used now. `counts` is false when the same request touches it again, and for a
+ * prefetch or a restore, which pass the run's own class. */
+void kvi_policy_touch(kvi_policy *policy, kvi_use *use, uint32_t class_id, bool counts);
+
+/* Lower goes first; below 2^62. Asked when a run becomes a tier's evictable leaf. */
+uint64_t kvi_policy_rank(const kvi_policy *policy, kvt_tier tier, const kvi_use *use);
+
+/* Tells of `blocks` evicted from a leaf of this rank. */
+void kvi_policy_evicted(kvi_policy *policy, kvt_tier tier, const kvi_use *use, uint64_t rank,
+                        uint32_t blocks);
+
+/* Whether a run and its only child rank alike, so that they may become one with the child's use. */
+bool kvi_policy_alike(const kvi_policy *policy, const kvi_use *parent, const kvi_use *child);
+
+size_t kvi_policy_history_bytes(const kvi_policy *policy);
+
+#endif

@@ -1,0 +1,80 @@
+/* A place below host memory that keeps checksummed blocks: the SSD store, or a server. */
+#ifndef KVI_BACKEND_H
+#define KVI_BACKEND_H
+
+#include <stdbool.h>
+
+#include "base/config.h"
+
+/* What the SSD store knows of a block without reading it. */
+typedef struct kvi_record {
+    kvt_key key;
+    kvt_key parent;    /* zero for a first block, and in window and state groups */
+    uint64_t sequence; /* rises with each write, also across restarts; set by the store */
+    uint32_t slot;
+    uint32_t position; /* within the group */
+    uint32_t group;
+    uint32_t unused;
+} kvi_record;
+
+typedef enum kvi_io_op { KVI_IO_READ, KVI_IO_WRITE, KVI_IO_EXISTS } kvi_io_op;
+
+/* One request for one block. The caller owns it, and leaves it and its buffer alone until `done`.
+ */
+typedef struct kvi_io {
+    struct kvi_io *next; /* links a list; the back end's between submit and done */
+    kvi_io_op op;
+    /* KVT_OK (for a read: the checksum bound to key and group has passed), KVT_NOT_FOUND,
+     * KVT_CORRUPT, KVT_IO, KVT_TIMED_OUT, KVT_CANCELLED or KVT_NO_MEMORY. */
+    kvt_status status;
+    kvi_record record; /* reads and lookups need key and group; on SSD also the slot */
+    /* slot_bytes, page-aligned. The payload is its first block_bytes; a read may fill the rest. */
+    void *buffer;
+    uint64_t deadline_us; /* a request that has not started by then need not */
+    uint64_t plan_id;     /* for cancel */
+    void *context;        /* the caller's */
+} kvi_io;
+
+/* Hands back a list of ended requests, in any order, each exactly once and only when nothing can
+ * touch its buffer any more. Called on a thread of the back end with no lock held; may submit. */
+typedef void (*kvi_io_done_fn)(void *context, kvi_io *list);
+
+typedef struct kvi_backend kvi_backend;
+
+/* Safe from any thread. Only `reset` and `close` wait. */
+typedef struct kvi_backend_ops {
+    /* Queues a list. Cannot fail and never calls `done` itself. Reads go before writes. */
+    void (*submit)(kvi_backend *backend, kvi_io *list);
+    /* Ends the plan's requests that have not started. They come back through `done`. */
+    void (*cancel)(kvi_backend *backend, uint64_t plan_id);
+    /* Forgets every block, for good. Called with no request in flight. After a failure the back
+     * end still serves no older block. */
+    kvt_status (*reset)(kvi_backend *backend, kvt_key generation);
+    /* What it held when opened, in an array to free(). NULL in a back end that lists nothing. */
+    kvt_status (*inventory)(kvi_backend *backend, kvi_record **records, size_t *count);
+    /* Such as "io_uring, O_DIRECT". Never holds a password. */
+    const char *(*describe)(kvi_backend *backend);
+    /* Called with no request in flight. Syncs and frees. */
+    void (*close)(kvi_backend *backend);
+} kvi_backend_ops;
+
+struct kvi_backend {
+    const kvi_backend_ops *ops;
+};
+
+typedef struct kvi_backend_params {
+    const kvi_config *config; /* outlives the back end */
+    uint32_t shard;
+    /* A reader beside the shard's one writer, perhaps in another process and perhaps opened before
+     * it. It writes nothing, and its reset only follows the writer's. */
+    bool read_only;
+    kvi_io_done_fn done;
+    void *context;
+} kvi_backend_params;
+
+kvt_status kvi_disk_open(const kvi_backend_params *params, kvi_backend **backend);
+
+/* Succeeds also while the server is away. KVT_UNSUPPORTED in a build without hiredis. */
+kvt_status kvi_remote_open(const kvi_backend_params *params, kvi_backend **backend);
+
+#endif

@@ -1,0 +1,38 @@
+/* What the cache and the tests need of a mover beyond its public calls. */
+#ifndef KVI_MOVER_H
+#define KVI_MOVER_H
+
+#include "kvtier/mover.h"
+#include "pool/backend.h"
+#include "transfer/device.h"
+
+/* Called on a thread of the mover with none of its locks held, never from inside a submit.
+ * May submit. */
+typedef void (*kvi_completion_fn)(void *context, const kvt_completion *completion);
+
+typedef kvt_status (*kvi_backend_open_fn)(const kvi_backend_params *params, kvi_backend **backend);
+
+/* Every member is optional. */
+typedef struct kvi_mover_parts {
+    kvi_completion_fn on_completion; /* takes the place of poll, wait and the descriptor */
+    void *context;
+    kvi_device_open_fn open_device;
+    kvi_backend_open_fn open_ssd, open_remote;
+} kvi_mover_parts;
+
+kvt_status kvi_mover_open(const kvt_config *config, uint32_t rank, const kvt_memory *memory,
+                          const kvi_mover_parts *parts, kvt_mover **mover);
+
+/* The two halves of kvt_mover_submit, so that the cache can mark the stream before it takes its
+ * lock, and start the plan later. */
+kvt_status kvi_mover_fence(kvt_mover *mover, void *stream, kvi_fence **fence);
+void kvi_mover_drop_fence(kvt_mover *mover, kvi_fence *fence); /* NULL is fine */
+
+/* Copies the plan, and takes the fence even when it fails. Never blocks and makes no CUDA call, so
+ * the cache's lock may be held. If it fails, no completion follows. */
+kvt_status kvi_mover_start(kvt_mover *mover, const void *plan, size_t bytes, kvi_fence *fence,
+                           uint32_t flags);
+
+/* With on_completion, kvt_mover_wait_layer gives KVT_STALE for a plan that has ended. */
+
+#endif

@@ -1,0 +1,30 @@
+enable_language(CXX)
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+find_package(GTest REQUIRED)
+include(GoogleTest)
+
+# kvtier_test(NAME SOURCES... [WRAP function...] [LIBRARIES library...])
+#
+# A GoogleTest program on the static library, whose internal headers it may include from C. Every
+# program can fail allocations (support/faults.h); WRAP adds functions to -Wl,--wrap.
+add_library(test_support OBJECT support/faults.c)
+function(kvtier_test name)
+  cmake_parse_arguments(arg "" "" "WRAP;LIBRARIES" ${ARGN})
+  add_executable(${name} ${arg_UNPARSED_ARGUMENTS} $<TARGET_OBJECTS:test_support>)
+  target_include_directories(${name} PRIVATE ${PROJECT_SOURCE_DIR}/src ${PROJECT_SOURCE_DIR}/tests)
+  target_link_libraries(${name} PRIVATE ${arg_LIBRARIES} kvtier_static GTest::gtest_main)
+  # Optimising GoogleTest's macros costs more time than it saves.
+  target_compile_options(${name} PRIVATE
+                         "$<$<COMPILE_LANGUAGE:CXX>:-O0;-Wno-missing-field-initializers>")
+  foreach(function malloc calloc realloc aligned_alloc posix_memalign strdup ${arg_WRAP})
+    target_link_options(${name} PRIVATE LINKER:--wrap=${function})
+  endforeach()
+  gtest_discover_tests(${name} DISCOVERY_MODE PRE_TEST DISCOVERY_TIMEOUT 60 PROPERTIES TIMEOUT 240)
+endfunction()
+
+file(GLOB suites CONFIGURE_DEPENDS */CMakeLists.txt)
+foreach(suite ${suites})
+  get_filename_component(folder ${suite} DIRECTORY)
+  add_subdirectory(${folder})
+endforeach()
