@@ -44,6 +44,11 @@ void kvi_policy_touch(kvi_policy *policy, kvi_use *use, uint32_t class_id, bool 
 /* Lower goes first; below 2^62. Asked when a run becomes a tier's evictable leaf. */
 uint64_t kvi_policy_rank(const kvi_policy *policy, kvt_tier tier, const kvi_use *use);
 
+/* Ranks change as the policy learns. Ask after each kvi_policy_observe, for each tier: true means
+ * that its `leaves` evictable leaves must all be ranked again. It is rare enough that a request
+ * pays for a few of them on average. */
+bool kvi_policy_wants_rerank(kvi_policy *policy, kvt_tier tier, uint32_t leaves);
+
 /* Tells of `blocks` evicted from a leaf of this rank. */
 void kvi_policy_evicted(kvi_policy *policy, kvt_tier tier, const kvi_use *use, uint64_t rank,
                         uint32_t blocks);
