@@ -1,0 +1,59 @@
+#include "measure.h"
+
+#include <math.h>
+#include <stdlib.h>
+
+static int compare_doubles(const void *left, const void *right) {
+    double a = *(const double *)left;
+    double b = *(const double *)right;
+    return (a > b) - (a < b);
+}
+
+/* Nearest rank, from 1. */
+static uint64_t rank_of(uint64_t count, double share) {
+    uint64_t rank = (uint64_t)ceil(share * (double)count);
+    return rank > 0 ? rank : 1;
+}
+
+double measure_percentile(double *values, size_t count, double share) {
+    if (count == 0) return 0;
+    qsort(values, count, sizeof *values, compare_doubles);
+    return values[rank_of(count, share) - 1];
+}
+
+double measure_median(double *values, size_t count) {
+    double lower = measure_percentile(values, count, 0.5);
+    return count == 0 ? 0 : (lower + values[count / 2]) / 2;
+}
+
+/* Each power of two is cut into STEPS buckets; durations below 2 * STEPS have one each. */
+enum { STEPS = 1 << MEASURE_STEP_BITS };
+
+void measure_record(measure_histogram *histogram, uint64_t duration_ns) {
+    unsigned shift = 63 - MEASURE_STEP_BITS - (unsigned)__builtin_clzll(duration_ns | STEPS);
+    histogram->buckets[(uint64_t)shift * STEPS + (duration_ns >> shift)]++;
+    histogram->count++;
+    histogram->total_ns += duration_ns;
+}
+
+void measure_merge(measure_histogram *into, const measure_histogram *from) {
+    into->count += from->count;
+    into->total_ns += from->total_ns;
+    for (size_t i = 0; i < MEASURE_BUCKETS; i++) into->buckets[i] += from->buckets[i];
+}
+
+double measure_mean_us(const measure_histogram *histogram) {
+    return histogram->count ? (double)histogram->total_ns / (double)histogram->count / 1e3 : 0;
+}
+
+double measure_percentile_us(const measure_histogram *histogram, double share) {
+    uint64_t rank = rank_of(histogram->count, share);
+    uint64_t seen = 0;
+    for (unsigned i = 0; i < MEASURE_BUCKETS; i++) {
+        seen += histogram->buckets[i];
+        if (seen < rank) continue;
+        unsigned shift = i < STEPS ? 0 : i / STEPS - 1;
+        return (ldexp(i - shift * STEPS + 1, (int)shift) - 1) / 1e3;
+    }
+    return 0;
+}
