@@ -7,6 +7,7 @@
 #include "kvtier/cache.h"
 #include "kvtier/config.h"
 #include "kvtier/core.h"
+#include "kvtier/inspect.h"
 #include "kvtier/mover.h"
 
 #endif
