@@ -1,0 +1,168 @@
+/* The threads that issue copies and wait for them. Any CUDA call may block, so none is made where a
+ * copy is submitted. Only events end a copy: CUDA skips host functions after an error. */
+#include "gpu.h"
+
+enum { DRAIN_TRIES = 3 };
+
+void kvi_gpu_submit(kvi_device *device, kvi_copy *copy) {
+    kvi_gpu *gpu = (kvi_gpu *)device;
+    kvi_lane *lane = &gpu->lanes[copy->direction];
+    copy->next = NULL;
+    copy->status = KVT_OK;
+    pthread_mutex_lock(&gpu->mutex);
+    *(lane->first ? &lane->last->next : &lane->first) = copy;
+    lane->last = copy;
+    pthread_cond_broadcast(&gpu->changed);
+    pthread_mutex_unlock(&gpu->mutex);
+}
+
+/* A call that failed may have queued part of its work, which must end before the memory is handed
+ * back. After a fatal error nothing runs any more. */
+static void drain(kvi_lane *lane) {
+    for (int i = 0; i < DRAIN_TRIES; i++) {
+        cudaError_t error = cudaStreamSynchronize(lane->stream);
+        if (kvi_check(lane->gpu, error, "cudaStreamSynchronize") == KVT_OK) return;
+        kvi_latch(lane->gpu);
+        if (kvi_is_fatal(error)) return;
+    }
+}
+
+static bool can_issue(const kvi_lane *lane) {
+    return lane->first && lane->issued - lane->ended < KVI_FLIGHTS;
+}
+
+/* The first queued copy and a free flight for it, or NULL when the device closes. */
+static kvi_flight *next_flight(kvi_lane *lane, kvi_copy **copy) {
+    kvi_gpu *gpu = lane->gpu;
+    const kvi_lane *loads = &gpu->lanes[KVI_TO_DEVICE];
+    pthread_mutex_lock(&gpu->mutex);
+    while (!gpu->stopping && (!can_issue(lane) || (lane != loads && can_issue(loads)))) {
+        pthread_cond_wait(&gpu->changed, &gpu->mutex);
+    }
+    kvi_flight *flight = gpu->stopping ? NULL : &lane->flights[lane->issued % KVI_FLIGHTS];
+    *copy = lane->first;
+    pthread_mutex_unlock(&gpu->mutex);
+    return flight;
+}
+
+static void hand_over(kvi_lane *lane, const kvi_flight *flight) {
+    kvi_gpu *gpu = lane->gpu;
+    pthread_mutex_lock(&gpu->mutex);
+    if (flight->ends) lane->first = flight->ends->next;
+    lane->issued++;
+    pthread_cond_broadcast(&gpu->changed);
+    pthread_mutex_unlock(&gpu->mutex);
+}
+
+/* Loads wait too: the engine may still be reading, or zeroing, the blocks that they overwrite. */
+static kvt_status await_fence(kvi_lane *lane, const kvi_fence *fence) {
+    if (!fence || fence->serial == lane->awaited_fence) return KVT_OK;
+    KVI_TRY(kvi_check(lane->gpu, cudaStreamWaitEvent(lane->stream, fence->event, 0),
+                      "cudaStreamWaitEvent"));
+    lane->awaited_fence = fence->serial;
+    return KVT_OK;
+}
+
+static kvt_status fly(kvi_lane *lane, const kvi_copy *copy, kvt_copy_path path, kvi_cursor *cursor,
+                      kvi_flight *flight) {
+    KVI_TRY(await_fence(lane, copy->fence));
+    KVI_TRY(kvi_issue(lane, copy, path, cursor, &flight->list));
+    return kvi_check(lane->gpu, cudaEventRecord(flight->event, lane->stream), "cudaEventRecord");
+}
+
+static void issue_copies(kvi_lane *lane) {
+    kvi_gpu *gpu = lane->gpu;
+    kvi_cursor cursor = {0};
+    kvt_copy_path path = KVT_COPY_AUTO; /* until it is chosen for the next copy */
+    kvi_copy *copy;
+    for (kvi_flight *flight; (flight = next_flight(lane, &copy));) {
+        if (path == KVT_COPY_AUTO) path = kvi_choose_path(gpu, copy);
+        bool healthy = !kvi_gpu_failure(&gpu->base);
+        flight->recorded = healthy && fly(lane, copy, path, &cursor, flight) == KVT_OK;
+        if (healthy && !flight->recorded) {
+            kvi_log(gpu->config, KVT_LOG_WARNING, "a copy failed: %s", kvt_last_error());
+            drain(lane);
+        }
+        flight->ends = !flight->recorded || cursor.piece == copy->n_pieces ? copy : NULL;
+        if (flight->ends) {
+            cursor = (kvi_cursor){0};
+            path = KVT_COPY_AUTO;
+        }
+        hand_over(lane, flight);
+    }
+}
+
+static kvi_flight *oldest_flight(kvi_lane *lane) {
+    kvi_gpu *gpu = lane->gpu;
+    pthread_mutex_lock(&gpu->mutex);
+    while (!gpu->stopping && lane->ended == lane->issued) {
+        pthread_cond_wait(&gpu->changed, &gpu->mutex);
+    }
+    kvi_flight *flight = gpu->stopping ? NULL : &lane->flights[lane->ended % KVI_FLIGHTS];
+    pthread_mutex_unlock(&gpu->mutex);
+    return flight;
+}
+
+/* Whatever error the event reports may stem from any earlier work, so nothing is trusted after. */
+static void await_flight(kvi_lane *lane, const kvi_flight *flight) {
+    cudaError_t error = cudaEventSynchronize(flight->event);
+    if (kvi_check(lane->gpu, error, "cudaEventSynchronize") == KVT_OK) return;
+    kvi_latch(lane->gpu);
+    drain(lane);
+}
+
+static void end_copies(kvi_lane *lane) {
+    kvi_gpu *gpu = lane->gpu;
+    for (kvi_flight *flight; (flight = oldest_flight(lane));) {
+        if (flight->recorded) await_flight(lane, flight);
+        kvi_copy *copy = flight->ends;
+        pthread_mutex_lock(&gpu->mutex);
+        if (copy && (!flight->recorded || gpu->failed)) copy->status = KVT_DEVICE;
+        lane->ended++;
+        pthread_cond_broadcast(&gpu->changed);
+        pthread_mutex_unlock(&gpu->mutex);
+        if (copy) copy->done(copy);
+    }
+}
+
+static void report_ready(kvi_gpu *gpu) {
+    if (kvi_adopt_thread(gpu) != KVT_OK) kvi_latch(gpu);
+    pthread_mutex_lock(&gpu->mutex);
+    gpu->n_ready++;
+    pthread_cond_broadcast(&gpu->changed);
+    pthread_mutex_unlock(&gpu->mutex);
+}
+
+static void *run_issuer(void *lane) {
+    report_ready(((kvi_lane *)lane)->gpu);
+    issue_copies(lane);
+    return NULL;
+}
+
+static void *run_waiter(void *lane) {
+    report_ready(((kvi_lane *)lane)->gpu);
+    end_copies(lane);
+    return NULL;
+}
+
+kvt_status kvi_lanes_start(kvi_gpu *gpu) {
+    static const char *const names[] = {"kvt-load", "kvt-load-wait", "kvt-store", "kvt-store-wait"};
+    for (unsigned i = 0; i < sizeof names / sizeof *names; i++) {
+        KVI_TRY(kvi_thread_start(&gpu->threads[i], names[i], i % 2 ? run_waiter : run_issuer,
+                                 &gpu->lanes[i / 2]));
+        gpu->n_threads++;
+    }
+    pthread_mutex_lock(&gpu->mutex);
+    while (gpu->n_ready < gpu->n_threads) pthread_cond_wait(&gpu->changed, &gpu->mutex);
+    pthread_mutex_unlock(&gpu->mutex);
+    const char *failure = kvi_gpu_failure(&gpu->base);
+    return failure ? kvi_fail(KVT_DEVICE, "%s", failure) : KVT_OK;
+}
+
+void kvi_lanes_stop(kvi_gpu *gpu) {
+    pthread_mutex_lock(&gpu->mutex);
+    gpu->stopping = true;
+    pthread_cond_broadcast(&gpu->changed);
+    pthread_mutex_unlock(&gpu->mutex);
+    while (gpu->n_threads > 0) pthread_join(gpu->threads[--gpu->n_threads], NULL);
+}
