@@ -11,6 +11,11 @@ CTEST_FLAGS ?=
 PREFIX ?= /usr/local
 # Python environments, kept outside the checkout.
 KVTIER_CACHE ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/kvtier
+# Tests run in other directories.
+ifneq ($(KVTIER_TRACES),)
+override KVTIER_TRACES := $(abspath $(KVTIER_TRACES))
+export KVTIER_TRACES
+endif
 
 PACKAGES := scripts/install-packages
 CTEST = ctest --output-on-failure --no-tests=error -j $(JOBS)
@@ -22,8 +27,8 @@ ASAN := address,undefined
 sanitized = -DKVTIER_SANITIZE=$(1) -DCMAKE_BUILD_TYPE=RelWithDebInfo \
             -DCMAKE_C_FLAGS_RELWITHDEBINFO='-O1 -g1' -DCMAKE_CXX_FLAGS_RELWITHDEBINFO=-g1
 
-.PHONY: all demo install test test-c test-asan test-tsan build-tests build-asan build-tsan \
-        lint lint-format lint-tidy format bench bench-c clean help
+.PHONY: all demo install test test-c test-asan test-tsan test-minimal soak \
+        build-tests build-asan build-tsan lint lint-format lint-tidy format bench bench-c clean help
 
 all: ## the libraries and the command, build/kvtier
 	@$(PACKAGES) build
@@ -64,6 +69,16 @@ test-asan: build-asan ## the C tests under ASan and UBSan
 
 test-tsan: build-tsan ## the C tests under TSan
 	$(CTEST) --test-dir build-tsan $(CTEST_FLAGS)
+
+test-minimal: ## the C tests in a build without CUDA and the remote tier
+	@$(PACKAGES) test
+	@$(call configure,build-minimal,-DKVTIER_CUDA=OFF -DKVTIER_REMOTE=OFF)
+	@$(call compile,build-minimal)
+	$(CTEST) --test-dir build-minimal $(CTEST_FLAGS)
+
+soak: build-tests ## ten times the conversation trace, with threads and random cancels
+	@test -n '$(KVTIER_TRACES)' || { echo 'make soak needs KVTIER_TRACES' >&2; exit 2; }
+	cd build && KVTIER_SOAK=1 tests/tools/tools_test --gtest_filter='RealTrace.Soak*'
 
 C_FILES = $(shell find include src cuda tools tests examples -regextype posix-extended \
                        -regex '.*\.(c|h|cc|cpp|cu|cuh)' 2>/dev/null)
