@@ -12,6 +12,8 @@
 #include <strings.h>
 #include <yajl/yajl_parse.h>
 
+enum { NON_FINITE_MARK = 0xFF }; /* a byte that no UTF-8 text has */
+
 typedef struct json_reader {
     const char *path;
     json_handler *handler;
@@ -22,6 +24,7 @@ typedef struct json_reader {
     uint64_t line;
     uint64_t record_line;  /* where the outermost open object starts */
     uint64_t record_bytes; /* read since the last one ended */
+    char last_mark;        /* the last character before this piece that is no space */
 } json_reader;
 
 static int emit(json_reader *reader, json_kind kind, const void *text, size_t length) {
@@ -47,6 +50,8 @@ static int on_number(void *reader, const char *text, size_t length) {
 }
 
 static int on_string(void *reader, const unsigned char *text, size_t length) {
+    if (length == 1 && *text == NON_FINITE_MARK)
+        return emit_words(reader, JSON_NON_FINITE, "NaN or Infinity");
     return emit(reader, JSON_STRING, text, length);
 }
 
@@ -88,8 +93,8 @@ static int on_array_end(void *context) {
     return emit_words(reader, JSON_ARRAY_END, "");
 }
 
-/* Python writes NaN and Infinity, and Mamba configs hold them. Turned into [], they pass where a
- * value is ignored and are refused where a number is needed. */
+/* Python writes NaN and Infinity, and Mamba configs hold them. yajl gets a marked string instead.
+ */
 static void replace_non_finite(char *text, size_t length) {
     if (!memmem(text, length, "NaN", 3) && !memmem(text, length, "Infinity", 8)) return;
     static const char *const words[] = {"NaN", "Infinity", "-Infinity"};
@@ -101,24 +106,43 @@ static void replace_non_finite(char *text, size_t length) {
             size_t size = strlen(words[i]);
             if (size > length - at || memcmp(text + at, words[i], size) != 0) continue;
             memset(text + at, ' ', size);
-            text[at] = '[';
-            text[at + 1] = ']';
+            text[at] = text[at + 2] = '"';
+            text[at + 1] = (char)NON_FINITE_MARK;
+            at += 2;
+            break;
         }
     }
 }
 
-static int syntax_error(const json_reader *reader, yajl_handle parser) {
-    char cause[160] = "";
+static char last_mark(const json_reader *reader, const char *text, size_t length) {
+    while (length > 0 && isspace((unsigned char)text[length - 1])) length--;
+    if (length == 0) return reader->last_mark;
+    return text[length - 1];
+}
+
+/* yajl's words, and the text around the place where it stopped. */
+static void describe_error(yajl_handle parser, const char *text, size_t length, size_t at,
+                           char *cause, size_t size) {
     unsigned char *message = yajl_get_error(parser, 0, NULL, 0);
-    if (message) {
-        const char *text = (const char *)message;
-        const char *colon = strstr(text, ": ");
-        if (colon) text = colon + 2;
-        size_t length = strcspn(text, "\n");
-        if (length > 0 && text[length - 1] == '.') length--;
-        snprintf(cause, sizeof cause, "%.*s", (int)length, text);
-        yajl_free_error(parser, message);
-    }
+    const char *words = message ? (const char *)message : "";
+    const char *colon = strstr(words, ": ");
+    if (colon) words = colon + 2;
+    size_t from = at > 16 ? at - 16 : 0;
+    json_event near = {.text = text + from, .length = length - from};
+    near = json_trimmed(&near);
+    snprintf(cause, size, "%.*s, near '%s'", (int)strcspn(words, ".\n"), words,
+             json_show(&near).text);
+    if (message) yajl_free_error(parser, message);
+}
+
+static int syntax_error(const json_reader *reader, yajl_handle parser, const char *text,
+                        size_t length) {
+    size_t at = yajl_get_bytes_consumed(parser);
+    if (at > length) at = length;
+    bool closing = at > 0 && (text[at - 1] == '}' || text[at - 1] == ']');
+    char cause[200] = "a comma comes before the closing bracket";
+    if (!closing || last_mark(reader, text, at - 1) != ',')
+        describe_error(parser, text, length, at, cause, sizeof cause);
     if (reader->open_objects == 0 || reader->record_line == reader->line)
         return input_fail(reader->path, reader->line, "invalid JSON: %s", cause);
     return input_fail(reader->path, reader->line,
@@ -133,7 +157,8 @@ static int finish(json_reader *reader, yajl_handle parser) {
                           reader->open_objects ? "object" : "array");
     /* A line feed ends or breaks the last token. yajl_complete_parse() would accept half of one. */
     yajl_status parsed = yajl_parse(parser, (const unsigned char *)"\n", 1);
-    if (parsed == yajl_status_error) return syntax_error(reader, parser);
+    if (parsed == yajl_status_error)
+        return input_fail(reader->path, reader->line, "invalid JSON: the file ends inside a value");
     return reader->status == CLI_CONTINUE ? CLI_OK : reader->status;
 }
 
@@ -152,8 +177,10 @@ static int parse(json_reader *reader, input *in, yajl_handle parser) {
                               JSON_MAX_RECORD_BYTES >> 20);
         if (piece.starts_line) replace_non_finite(piece.text, piece.length);
         yajl_status parsed = yajl_parse(parser, (const unsigned char *)piece.text, piece.length);
-        if (parsed == yajl_status_error) return syntax_error(reader, parser);
+        if (parsed == yajl_status_error)
+            return syntax_error(reader, parser, piece.text, piece.length);
         if (parsed != yajl_status_ok) return reader->status;
+        reader->last_mark = last_mark(reader, piece.text, piece.length);
     }
 }
 

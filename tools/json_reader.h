@@ -15,6 +15,7 @@ typedef enum json_kind {
     JSON_NULL,
     JSON_BOOL,
     JSON_NUMBER,
+    JSON_NON_FINITE, /* NaN or Infinity, as Python writes them */
     JSON_STRING,
     JSON_KEY,
     JSON_OBJECT,

@@ -246,5 +246,6 @@ int model_read(const char *path, model_shape *shape) {
     *shape = (model_shape){.name = "model"};
     reader r = {.path = path, .shape = shape, .setting = OTHER};
     int status = json_read(path, on_event, &r);
-    return status == CLI_OK ? work_out_shape(&r) : status;
+    if (status != CLI_OK) return status;
+    return r.started ? work_out_shape(&r) : input_fail(path, 0, "the file is empty");
 }
