@@ -3,6 +3,7 @@
 #define KVI_BACKEND_H
 
 #include <stdbool.h>
+#include <sys/uio.h>
 
 #include "base/config.h"
 
@@ -30,6 +31,9 @@ typedef struct kvi_io {
     kvi_record record; /* reads and lookups need key and group; on SSD also the slot */
     /* slot_bytes, page-aligned. The payload is its first block_bytes; a read may fill the rest. */
     void *buffer;
+    /* Or, with n_pieces above 0, the payload's block_bytes in pieces of any size and alignment. */
+    const struct iovec *pieces;
+    uint32_t n_pieces;
     uint64_t deadline_us; /* a request that has not started by then need not */
     uint64_t plan_id;     /* for cancel */
     void *context;        /* the caller's */

@@ -19,8 +19,14 @@
 #define XXH_VECTOR 2 /* XXH_AVX2 */
 #include <xxhash.h>
 
-uint64_t kvi_payload_hash_avx2(const void *data, size_t bytes) {
-    return XXH3_64bits(data, bytes);
+uint64_t kvi_pieces_hash_avx2(const struct iovec *pieces, size_t count) {
+    if (count == 1) return XXH3_64bits(pieces->iov_base, pieces->iov_len);
+    XXH3_state_t state;
+    XXH3_INITSTATE(&state);
+    XXH3_64bits_reset(&state);
+    for (size_t i = 0; i < count; i++)
+        XXH3_64bits_update(&state, pieces[i].iov_base, pieces[i].iov_len);
+    return XXH3_64bits_digest(&state);
 }
 
 #ifdef __clang__

@@ -7,7 +7,6 @@
 #include <xxhash.h>
 
 #include "base/util.h"
-#include "pool/ssd_checksum.h"
 
 #define SECTOR_BYTES 512
 
@@ -114,10 +113,9 @@ kvi_header_state kvi_header_parse(const kvi_ssd_header copies[KVI_SSD_HEADER_COP
                                                                          : KVI_HEADER_WORN;
 }
 
-uint64_t kvi_record_checksum(const kvi_ssd_record *record, uint64_t seed, const void *payload,
-                             size_t bytes) {
+uint64_t kvi_record_checksum(const kvi_ssd_record *record, uint64_t seed, uint64_t payload_hash) {
     kvi_ssd_record bound = *record;
-    bound.checksum = kvi_payload_hash(payload, bytes);
+    bound.checksum = payload_hash;
     return XXH3_64bits_withSeed(&bound, offsetof(kvi_ssd_record, sequence), seed);
 }
 

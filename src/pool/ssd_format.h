@@ -4,6 +4,7 @@
 #define KVI_SSD_FORMAT_H
 
 #include "pool/backend.h"
+#include "pool/ssd_checksum.h"
 
 #define KVI_SSD_FORMAT 1u
 #define KVI_SSD_MAGIC "kvtierSD"
@@ -76,9 +77,8 @@ void kvi_header_seal(kvi_ssd_header *header);
 kvi_header_state kvi_header_parse(const kvi_ssd_header copies[KVI_SSD_HEADER_COPIES],
                                   uint64_t file_bytes, kvi_ssd_header *header);
 
-/* The value for record->checksum. */
-uint64_t kvi_record_checksum(const kvi_ssd_record *record, uint64_t seed, const void *payload,
-                             size_t bytes);
+/* The value for record->checksum, given the kvi_payload_hash of its block_bytes. */
+uint64_t kvi_record_checksum(const kvi_ssd_record *record, uint64_t seed, uint64_t payload_hash);
 
 /* `slot` counts within the record's own directory. */
 void kvi_record_seal(kvi_ssd_record *record, uint64_t seed, uint32_t slot);

@@ -60,13 +60,15 @@ static int read_payloads(survey *work, uint32_t slot, uint32_t count, char *to) 
 static void verify_block(survey *work, uint32_t first, uint32_t i, bool have_payload) {
     const kvi_ssd_record *record = &work->records[i];
     char *payload = work->payloads + i * work->slot_bytes;
-    if (!have_payload && read_payloads(work, first + i, 1, payload) != 0)
+    if (!have_payload && read_payloads(work, first + i, 1, payload) != 0) {
         note_damage(work, first + i, record, "the block cannot be read");
-    else if (kvi_record_checksum(record, work->seed, payload, work->stripe.header.block_bytes) !=
-             record->checksum)
-        note_damage(work, first + i, record, "the block fails its checksum");
-    else
+        return;
+    }
+    uint64_t hash = kvi_payload_hash(payload, work->stripe.header.block_bytes);
+    if (kvi_record_checksum(record, work->seed, hash) == record->checksum)
         work->report->info.verified_blocks++;
+    else
+        note_damage(work, first + i, record, "the block fails its checksum");
 }
 
 static kvt_status survey_chunk(survey *work, uint32_t first, uint32_t count) {

@@ -38,12 +38,12 @@ static bool fetch(const resize *work, const kvi_record *from, kvi_ssd_record *re
     const kvi_ssd *ssd = work->ssd;
     const kvi_stripe *stripe = &ssd->stripes[from->unused];
     uint64_t bytes = ssd->config->slot_bytes;
-    return kvi_stripe_get_records(stripe, from->slot, 1, record) == 0 &&
-           kvi_record_judge(record, ssd->seed, from->slot, 0) == KVI_RECORD_LIVE &&
-           kvi_read_at(stripe->fd[KVI_FILE_BLOCKS], work->payload, bytes, from->slot * bytes) ==
-               0 &&
-           kvi_record_checksum(record, ssd->seed, work->payload, ssd->config->user.block_bytes) ==
-               record->checksum;
+    if (kvi_stripe_get_records(stripe, from->slot, 1, record) != 0 ||
+        kvi_record_judge(record, ssd->seed, from->slot, 0) != KVI_RECORD_LIVE ||
+        kvi_read_at(stripe->fd[KVI_FILE_BLOCKS], work->payload, bytes, from->slot * bytes) != 0)
+        return false;
+    uint64_t hash = kvi_payload_hash(work->payload, ssd->config->user.block_bytes);
+    return kvi_record_checksum(record, ssd->seed, hash) == record->checksum;
 }
 
 /* Moves a block to a slot, in the order of any write, and sets *kept if it got there. */

@@ -83,22 +83,25 @@ bool kvi_ssd_begin(kvi_ssd *ssd, kvi_span *span) {
     return refuse(span, KVT_IO);
 }
 
+static uint64_t hash_of(const kvi_ssd *ssd, const kvi_io *io) {
+    return io->n_pieces ? kvi_pieces_hash(io->pieces, io->n_pieces)
+                        : kvi_payload_hash(io->buffer, ssd->config->user.block_bytes);
+}
+
 static void end_read(kvi_ssd *ssd, kvi_span *span, uint32_t arrived) {
-    uint64_t bytes = ssd->config->user.block_bytes;
     for (uint32_t i = 0; i < span->count; i++) {
         kvi_io *io = span->ios[i];
         const kvi_ssd_record *record = &span->records[i];
         if (io->status != KVT_OK) continue;
         if (i >= arrived)
             io->status = KVT_IO;
-        else if (kvi_record_checksum(record, ssd->seed, io->buffer, bytes) != record->checksum)
+        else if (kvi_record_checksum(record, ssd->seed, hash_of(ssd, io)) != record->checksum)
             io->status = KVT_CORRUPT;
     }
     erase_failed(ssd, span);
 }
 
 static int end_write(kvi_ssd *ssd, kvi_span *span, uint32_t arrived) {
-    uint64_t bytes = ssd->config->user.block_bytes;
     for (uint32_t i = 0; i < arrived; i++) {
         const kvi_io *io = span->ios[i];
         kvi_ssd_record *record = &span->records[i];
@@ -107,7 +110,7 @@ static int end_write(kvi_ssd *ssd, kvi_span *span, uint32_t arrived) {
                                    .position = io->record.position,
                                    .group = io->record.group,
                                    .sequence = io->record.sequence};
-        record->checksum = kvi_record_checksum(record, ssd->seed, io->buffer, bytes);
+        record->checksum = kvi_record_checksum(record, ssd->seed, hash_of(ssd, io));
         kvi_record_seal(record, ssd->seed, span->place + i);
     }
     int error =

@@ -1,17 +1,14 @@
 #include "transfer/disk_lane.h"
 
-#include <errno.h>
 #include <stdlib.h>
 
 #include "base/util.h"
 
 #define DEFAULT_DEPTH 32u
 #define MAX_DEPTH 1024u
-#define MERGE_BYTES (2u << 20)
 /* Of writes in flight, for each unit of depth. A disk gains nothing from more, and a read that
  * comes now has to wait behind all of them. */
 #define WRITE_BYTES_PER_DEPTH (256u << 10)
-#define MAX_RETRIES 8u
 
 kvt_status kvi_lane_init(kvi_lane *lane, const kvi_backend_params *params, kvi_ssd *ssd,
                          uint32_t stripe) {
@@ -49,6 +46,7 @@ void kvi_lane_stop(kvi_lane *lane) {
 void kvi_lane_free(kvi_lane *lane) {
     kvi_lane_stop(lane);
     pthread_mutex_destroy(&lane->mutex);
+    for (uint32_t i = 0; lane->ops && i < lane->depth; i++) free(lane->ops[i].bounce);
     free(lane->ops);
 }
 
@@ -118,7 +116,7 @@ static void expire(kvi_lane *lane, kvi_io_list *queue, uint64_t now_us) {
 static void merge(const kvi_lane *lane, kvi_io_list *queue, uint64_t now_us, kvi_span *span) {
     const kvi_config *config = lane->params->config;
     uint32_t stripes = config->user.n_ssd_dirs;
-    uint64_t most = KVI_MIN(MERGE_BYTES / config->slot_bytes, KVI_SPAN_BLOCKS);
+    uint64_t most = KVI_MIN(KVI_MERGE_BYTES / config->slot_bytes, KVI_SPAN_BLOCKS);
     kvi_io *io = queue->head;
     span->op = io->op;
     span->stripe = lane->stripe;
@@ -155,6 +153,7 @@ kvi_disk_op *kvi_lane_take(kvi_lane *lane, kvi_io **ended) {
 static void hand_back(kvi_lane *lane, kvi_disk_op *op) {
     kvi_io_list list = {0};
     for (uint32_t i = 0; i < op->span.count; i++) kvi_io_list_add(&list, op->span.ios[i]);
+    kvi_disk_op_trim(op);
     bool write = op->span.op == KVI_IO_WRITE;
     pthread_mutex_lock(&lane->mutex);
     lane->reading -= !write;
@@ -166,58 +165,17 @@ static void hand_back(kvi_lane *lane, kvi_disk_op *op) {
     lane->params->done(lane->params->context, list.head);
 }
 
-static void gather_buffers(kvi_disk_op *op, size_t slot_bytes) {
-    op->rest = op->vectors;
-    op->n_rest = 0;
-    const char *end = NULL;
-    for (uint32_t i = 0; i < op->span.count; i++) {
-        char *buffer = op->span.ios[i]->buffer;
-        if (i && buffer == end)
-            op->vectors[op->n_rest - 1].iov_len += slot_bytes;
-        else
-            op->vectors[op->n_rest++] = (struct iovec){buffer, slot_bytes};
-        end = buffer + slot_bytes;
-    }
-}
-
 kvi_disk_op *kvi_lane_begin(kvi_lane *lane, kvi_disk_op *op, kvi_io *ended) {
     if (ended) lane->params->done(lane->params->context, ended);
     if (!op) return NULL;
-    if (!kvi_ssd_begin(lane->ssd, &op->span)) {
-        hand_back(lane, op);
-        return NULL;
-    }
-    op->moved_bytes = 0;
-    op->error = 0;
-    op->retries = 0;
-    gather_buffers(op, lane->params->config->slot_bytes);
-    return op;
-}
-
-bool kvi_disk_op_advance(kvi_disk_op *op, int64_t result) {
-    if ((result == -EINTR || result == -EAGAIN) && op->retries++ < MAX_RETRIES) return true;
-    if (result <= 0) {
-        op->error = result ? (int)-result : ENODATA;
-        return false;
-    }
-    op->moved_bytes += (uint64_t)result;
-    if (op->moved_bytes >= op->bytes) return false;
-    size_t passed = (size_t)result;
-    for (; passed >= op->rest->iov_len; op->rest++, op->n_rest--) passed -= op->rest->iov_len;
-    *op->rest = (struct iovec){(char *)op->rest->iov_base + passed, op->rest->iov_len - passed};
-    return true;
-}
-
-void kvi_disk_op_run(kvi_disk_op *op) {
-    ssize_t result;
-    do {
-        off_t at = (off_t)(op->span.offset + op->moved_bytes);
-        result = op->span.op == KVI_IO_WRITE ? pwritev(op->span.fd, op->rest, (int)op->n_rest, at)
-                                             : preadv(op->span.fd, op->rest, (int)op->n_rest, at);
-    } while (kvi_disk_op_advance(op, result < 0 ? -errno : result));
+    if (kvi_disk_op_prepare(op, lane->params->config) && kvi_ssd_begin(lane->ssd, &op->span))
+        return op;
+    hand_back(lane, op);
+    return NULL;
 }
 
 void kvi_lane_finish(kvi_lane *lane, kvi_disk_op *op) {
+    kvi_disk_op_deliver(op, lane->params->config);
     kvi_ssd_end(lane->ssd, &op->span, op->moved_bytes, op->error);
     hand_back(lane, op);
 }

@@ -3,26 +3,12 @@
 #ifndef KVI_DISK_LANE_H
 #define KVI_DISK_LANE_H
 
-#include <sys/uio.h>
-
 #include "base/thread.h"
-#include "pool/ssd.h"
+#include "transfer/disk_op.h"
 
 typedef struct kvi_io_list {
     kvi_io *head, *tail;
 } kvi_io_list;
-
-/* One system call's worth of requests. */
-typedef struct kvi_disk_op {
-    struct kvi_disk_op *next_idle;
-    uint64_t bytes, moved_bytes;
-    int error;
-    uint32_t retries;
-    struct iovec *rest; /* what has yet to move, at span.offset + moved_bytes */
-    uint32_t n_rest;
-    struct iovec vectors[KVI_SPAN_BLOCKS];
-    kvi_span span;
-} kvi_disk_op;
 
 typedef struct kvi_lane kvi_lane;
 
@@ -84,12 +70,6 @@ kvi_disk_op *kvi_lane_take(kvi_lane *lane, kvi_io **ended);
 /* Without it, and next: hands back what ended and prepares the op. Returns the op if it has bytes
  * to move, and otherwise NULL. */
 kvi_disk_op *kvi_lane_begin(kvi_lane *lane, kvi_disk_op *op, kvi_io *ended);
-
-/* Takes a system call's result, bytes or a negated errno. True if the op needs another call. */
-bool kvi_disk_op_advance(kvi_disk_op *op, int64_t result);
-
-/* Moves the rest of an op with blocking calls. */
-void kvi_disk_op_run(kvi_disk_op *op);
 
 /* Without the mutex: checks the op and hands its requests back. */
 void kvi_lane_finish(kvi_lane *lane, kvi_disk_op *op);
