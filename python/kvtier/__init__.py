@@ -1,0 +1,50 @@
+"""kvtier keeps an LLM engine's KV blocks in GPU memory, host memory, on SSD and on a server.
+
+This is a thin binding of the C library, whose headers state each call's contract. Every call
+releases the GIL, and a failed one raises Error with the library's message.
+"""
+
+from kvtier._native import Error, Status, Tier
+from kvtier._native import version as _version
+from kvtier.cache import (
+    NO_BLOCK,
+    Cache,
+    Event,
+    EventKind,
+    Match,
+    Request,
+    Result,
+    Stats,
+    Table,
+)
+from kvtier.config import Config, Group, parse_size
+from kvtier.keys import KEY_BYTES, keys_from_hashes, keys_from_tokens, namespace
+from kvtier.memory import Memory, Region, regions_of
+from kvtier.mover import Mover
+
+__version__ = _version()
+__all__ = [
+    "KEY_BYTES",
+    "NO_BLOCK",
+    "Cache",
+    "Config",
+    "Error",
+    "Event",
+    "EventKind",
+    "Group",
+    "Match",
+    "Memory",
+    "Mover",
+    "Region",
+    "Request",
+    "Result",
+    "Stats",
+    "Status",
+    "Table",
+    "Tier",
+    "keys_from_hashes",
+    "keys_from_tokens",
+    "namespace",
+    "parse_size",
+    "regions_of",
+]

@@ -1,0 +1,321 @@
+"""The half that decides: which blocks are where, and what moves. See kvtier/cache.h."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+from kvtier._native import (
+    Buffer,
+    Error,
+    Handle,
+    Status,
+    Tier,
+    check,
+    ffi,
+    lib,
+    milliseconds,
+    new,
+    new_array,
+    uint32s,
+)
+from kvtier.config import CConfig, Config
+from kvtier.keys import c_key, c_keys, key_bytes
+from kvtier.memory import CMemory, Memory
+
+NO_BLOCK = 2**32 - 1
+_BATCH = 64
+# A figure for each tier, indexed by Tier.
+ByTier = tuple[int, ...]
+
+
+class Request(NamedTuple):
+    keys: Buffer  # one for each full block of the prompt
+    total_tokens: int = 0  # the prompt's length; owned mode allocates blocks for it
+    have_tokens: int = 0  # borrowed mode: the engine can resume here by itself
+    max_hit_tokens: int = 0  # 0: no limit
+    now_us: int = 0  # the caller's clock, for replays
+
+
+class Match(NamedTuple):
+    hit_tokens: int
+    pending_tokens: int  # how much longer the hit will be if the stores in flight succeed
+    tier_tokens: ByTier
+
+
+class Result(NamedTuple):
+    ticket: int
+    status: Status  # a failed load is a shorter hit, not an exception
+    hit_tokens: int
+    tier_tokens: ByTier
+
+
+@dataclass(slots=True)
+class Table:
+    """One group's GPU blocks in borrowed mode: ids[i] holds its block number first + i."""
+
+    ids: Buffer
+    first: int = 0
+    copied: range = range(0)  # set by commit: the indices into `ids` that the store reads
+
+
+class EventKind(IntEnum):
+    STORED = lib.KVT_EVENT_STORED
+    REMOVED = lib.KVT_EVENT_REMOVED
+    CLEARED = lib.KVT_EVENT_CLEARED
+
+
+class Event(NamedTuple):
+    kind: EventKind
+    tier: Tier
+    group: int
+    position: int
+    key: bytes
+    parent: bytes
+
+
+@dataclass(frozen=True)
+class Stats:
+    # Now.
+    in_service: ByTier
+    capacity_blocks: ByTier
+    used_blocks: ByTier
+    cached_blocks: int
+    locked_blocks: int
+    pending_blocks: int
+    dirty_blocks: int
+    pinned_blocks: int
+    leases: int
+    transfers: int
+    index_bytes: int
+    history_bytes: int
+    # Since the cache was opened.
+    requests: int
+    request_tokens: int
+    hit_tokens: ByTier
+    read_blocks: ByTier
+    written_blocks: ByTier
+    evicted_blocks: ByTier
+    failures: ByTier
+    restored_blocks: int
+    checksum_failures: int
+    timeouts: int
+    cancels: int
+    dropped_stores: int
+    dropped_events: int
+
+
+class Cache(Handle):
+    """A request is acquire, load, wait, (compute), commit, release.
+
+    Leases and tickets are integers, and a `stream` is a cudaStream_t as an integer.
+    """
+
+    def __init__(self, config: Config, memory: Memory | None = None) -> None:
+        """A cache with its mover inside, which runs transfers by itself."""
+        c_config, cache = CConfig(config), ffi.new("kvt_cache **")
+        c_memory = CMemory(memory) if memory else None
+        check(lib.kvt_open(c_config.pointer, c_memory.pointer if c_memory else ffi.NULL, cache))
+        self._own(cache[0], lib.kvt_close, c_memory)
+        self._n_groups = max(len(config.groups), 1)
+
+    @classmethod
+    def scheduler(cls, config: Config) -> "Cache":
+        """A cache alone, for Movers elsewhere: see restore, take_plans and complete."""
+        self, c_config, cache = cls.__new__(cls), CConfig(config), ffi.new("kvt_cache **")
+        check(lib.kvt_open_scheduler(c_config.pointer, cache))
+        self._own(cache[0], lib.kvt_close)
+        self._n_groups = max(len(config.groups), 1)
+        return self
+
+    def probe(self, request: Request) -> Match:
+        """Matches without any effect. Only acquire promises blocks."""
+        match = new("kvt_match")
+        self._ask(lib.kvt_probe, request, match)
+        return _match(match)
+
+    def prefetch(self, request: Request) -> int:
+        """Brings the hit from the remote tier and SSD into host memory. Returns a ticket."""
+        ticket = ffi.new("kvt_ticket *")
+        self._ask(lib.kvt_prefetch, request, ticket)
+        return int(ticket[0])
+
+    def acquire(self, request: Request) -> tuple[int, Match]:
+        """Matches, and locks the hit under a lease. Call it once for a request."""
+        lease, match = ffi.new("kvt_lease *"), new("kvt_match")
+        self._ask(lib.kvt_acquire, request, lease, match)
+        return lease[0], _match(match)
+
+    def pin(self, request: Request, ttl_s: float | None = None) -> tuple[int, Match]:
+        """Keeps the present hit from eviction, until the lease is released or expires."""
+        pin, match = ffi.new("kvt_lease *"), new("kvt_match")
+        ttl_ms = 0 if ttl_s is None else max(1, round(ttl_s * 1000))
+        self._ask(lib.kvt_pin, request, ttl_ms, pin, match)
+        return pin[0], _match(match)
+
+    def load(
+        self, lease: int, tables: Sequence[Table] = (), *, stream: int = 0, layerwise: bool = False
+    ) -> int:
+        """Starts to bring the lease's hit to the GPU. Returns a ticket."""
+        (c_tables, _ids), ticket = self._tables(tables), ffi.new("kvt_ticket *")
+        flags = lib.KVT_SUBMIT_LAYERWISE if layerwise else 0
+        check(lib.kvt_load(self._handle, lease, c_tables, _stream(stream), flags, ticket))
+        return int(ticket[0])
+
+    def blocks(self, lease: int, group: int = 0) -> "memoryview":
+        """Owned mode: a copy of a group's GPU block ids, as 32-bit integers."""
+        ids, count = ffi.new("const uint32_t **"), ffi.new("uint32_t *")
+        check(lib.kvt_blocks(self._handle, lease, group, ids, count))
+        return memoryview(ffi.buffer(ids[0], 4 * count[0])[:]).cast("I")
+
+    def append(self, lease: int, total_tokens: int) -> None:
+        """Owned mode: grows the lease, for decoding."""
+        check(lib.kvt_append(self._handle, lease, total_tokens))
+
+    def commit(
+        self, lease: int, keys: Buffer, tables: Sequence[Table] = (), *, stream: int = 0
+    ) -> int:
+        """Says that the blocks of `keys`, from the request's first, hold their KV. Returns a
+        ticket; until it ends, leave each table's `copied` blocks unchanged."""
+        (c_tables, _ids), ticket = self._tables(tables), ffi.new("kvt_ticket *")
+        array = c_keys(keys)
+        handle = self._handle
+        check(lib.kvt_commit(handle, lease, array, len(array), c_tables, _stream(stream), ticket))
+        for index, table in enumerate(tables):
+            first = c_tables[index].copy_first
+            table.copied = range(first, first + c_tables[index].copy_count)
+        return int(ticket[0])
+
+    def release(self, lease: int) -> None:
+        """Ends a lease or a pin in any state. Its load is cancelled, and its stores go on."""
+        check(lib.kvt_release(self._handle, lease))
+
+    def reset(self, generation: bytes | None = None) -> int:
+        """Forgets every block and cancels every transfer. Durable once the ticket has ended."""
+        ticket = ffi.new("kvt_ticket *")
+        key = ffi.NULL if generation is None else c_key(generation)
+        check(lib.kvt_reset(self._handle, key, ticket))
+        return int(ticket[0])
+
+    def poll(self, timeout_s: float | None = 0) -> list[Result]:
+        """All results so far; none if none comes within the timeout. Each ticket gives one, which
+        is kept until it is taken here or by wait."""
+        batch, count = new_array("kvt_result", _BATCH), ffi.new("size_t *")
+        results: list[Result] = []
+        while True:
+            wait_ms = 0 if results else milliseconds(timeout_s)
+            if wait_ms:
+                status = lib.kvt_wait(self._handle, wait_ms, batch, _BATCH, count)
+            else:
+                status = lib.kvt_poll(self._handle, batch, _BATCH, count)
+            if status == Status.TIMED_OUT:
+                return results
+            check(status)
+            results += map(_result, batch[0 : count[0]])
+            if count[0] < _BATCH:
+                return results
+
+    def wait(self, ticket: int, timeout_s: float | None = None) -> Result:
+        """Takes one ticket's result. After a timeout, which raises, the ticket is still valid."""
+        result = new("kvt_result")
+        check(lib.kvt_wait_ticket(self._handle, ticket, milliseconds(timeout_s), result))
+        return _result(result)
+
+    def wait_layer(
+        self, ticket: int, layer: int, *, stream: int = 0, timeout_s: float | None = None
+    ) -> int:
+        """Waits for one layer of a layer-wise load. Returns how many tokens have it."""
+        tokens, wait_ms = ffi.new("uint32_t *"), milliseconds(timeout_s)
+        check(lib.kvt_wait_layer(self._handle, ticket, layer, _stream(stream), wait_ms, tokens))
+        return int(tokens[0])
+
+    def cancel(self, ticket: int) -> None:
+        """Asks a transfer to end early. Its result still comes."""
+        check(lib.kvt_cancel(self._handle, ticket))
+
+    def flush(self) -> None:
+        """Starts to write what the write policy still owes to SSD and the remote tier."""
+        check(lib.kvt_flush(self._handle))
+
+    def wait_idle(self, timeout_s: float | None = None) -> None:
+        """Waits until no transfer is in flight, background writes included."""
+        check(lib.kvt_wait_idle(self._handle, milliseconds(timeout_s)))
+
+    def fileno(self) -> int:
+        """A descriptor that is readable while results wait."""
+        return int(lib.kvt_fd(self._handle))
+
+    def restore(self, rank: int, inventory: bytes) -> None:
+        """Takes a rank's Mover.inventory, before the first request."""
+        check(lib.kvt_restore(self._handle, rank, inventory, len(inventory)))
+
+    def take_plans(self) -> list[bytes]:
+        """The new plans. Every rank's Mover must get them all, in this order."""
+        plan, plans = new("kvt_plan"), list[bytes]()
+        while True:
+            check(lib.kvt_next_plan(self._handle, plan))
+            if plan.kind == lib.KVT_PLAN_NONE:
+                return plans
+            plans.append(ffi.buffer(plan.data, plan.bytes)[:])
+
+    def complete(self, completions: bytes) -> None:
+        """Takes what one or more Mover.poll calls returned, end to end."""
+        if len(completions) % ffi.sizeof("kvt_completion"):
+            raise Error(f"{len(completions)} bytes are not a whole number of completions")
+        array = ffi.from_buffer("kvt_completion[]", completions)
+        for index in range(len(array)):
+            check(lib.kvt_complete(self._handle, array + index))
+
+    def stats(self) -> Stats:
+        stats = new("kvt_stats")
+        check(lib.kvt_get_stats(self._handle, stats))
+        values: list[Any] = [getattr(stats, field.name) for field in fields(Stats)]
+        values = [value if isinstance(value, int) else tuple(value) for value in values]
+        return Stats(*values)
+
+    def take_events(self) -> list[Event]:
+        """The events since the last call, oldest first. Needs Config.max_events."""
+        batch, count = new_array("kvt_event", _BATCH), ffi.new("size_t *")
+        events: list[Event] = []
+        while True:
+            check(lib.kvt_take_events(self._handle, batch, _BATCH, count))
+            events += map(_event, batch[0 : count[0]])
+            if count[0] < _BATCH:
+                return events
+
+    def _ask(self, function: Any, request: Request, *arguments: Any) -> None:
+        keys, struct = c_keys(request.keys), new("kvt_request")
+        struct.keys, struct.n_keys = keys, len(keys)
+        struct.total_tokens, struct.have_tokens, struct.max_hit_tokens, struct.now_us = request[1:]
+        check(function(self._handle, struct, *arguments))
+
+    def _tables(self, tables: Sequence[Table]) -> tuple[Any, list[Any]]:
+        """The C tables, and the arrays that they point into."""
+        if not tables:
+            return ffi.NULL, []
+        if len(tables) != self._n_groups:
+            raise Error(f"{len(tables)} tables for {self._n_groups} groups")
+        structs = ffi.new("kvt_table[]", len(tables))
+        arrays = [uint32s(table.ids, "block ids") for table in tables]
+        for struct, table, ids in zip(structs, tables, arrays, strict=True):
+            struct.size = ffi.sizeof(struct)
+            struct.first, struct.count, struct.ids = table.first, len(ids), ids
+        return structs, arrays
+
+
+def _stream(stream: int) -> Any:
+    return ffi.cast("void *", stream)
+
+
+def _match(match: Any) -> Match:
+    return Match(match.hit_tokens, match.pending_tokens, tuple(match.tier_tokens))
+
+
+def _result(result: Any) -> Result:
+    tiers = tuple(result.tier_tokens)
+    return Result(result.ticket, Status(result.status), result.hit_tokens, tiers)
+
+
+def _event(event: Any) -> Event:
+    keys = key_bytes(event.key), key_bytes(event.parent)
+    return Event(EventKind(event.kind), Tier(event.tier), event.group, event.position, *keys)
