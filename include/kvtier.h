@@ -9,5 +9,6 @@
 #include "kvtier/core.h"
 #include "kvtier/inspect.h"
 #include "kvtier/mover.h"
+#include "kvtier/pages.h"
 
 #endif

@@ -1,0 +1,74 @@
+/* A page store, for an engine that keeps its own GPU and host tiers and its own prefix tree, as
+ * SGLang does: equal-sized pages under unrelated keys, on SSD and on the remote tier. It is
+ * bounded, checksummed and persistent, and evicts the least recently used page.
+ *
+ * A page that is missing, damaged or out of reach is a 0 among a call's results, not an error. */
+#ifndef KVTIER_PAGES_H
+#define KVTIER_PAGES_H
+
+#include "kvtier/config.h"
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+typedef struct kvt_pages kvt_pages;
+
+typedef enum kvt_pages_role {
+    KVT_PAGES_WRITER, /* one for each store; a second gets KVT_BUSY */
+    /* Sees a page once the put of the writer with the same config has returned. The two may be in
+     * different processes, and open in either order. */
+    KVT_PAGES_READER,
+} kvt_pages_role;
+
+/* One part of a page in host memory; never empty. Parts that begin and end on 4 KiB boundaries
+ * move to and from SSD without a copy. */
+typedef struct kvt_span {
+    void *data;
+    uint64_t bytes;
+} kvt_span;
+
+/* A page is config.block_bytes long. The store uses the config's namespace, model name, flags, SSD
+ * and remote settings, timeouts and log, and needs one of the two tiers. It serves one rank and
+ * one kind of page: open one for each, with namespaces that tell them apart. */
+kvt_status kvt_pages_open(const kvt_config *config, kvt_pages_role role, kvt_pages **pages);
+
+/* NULL is fine. */
+void kvt_pages_close(kvt_pages *pages);
+
+/* Sets found[i] to 1 if a tier has keys[i], else to 0. This counts as a use, but locks nothing. Of
+ * the pages of one call, here and below, later ones are evicted first. */
+kvt_status kvt_pages_wait_find(kvt_pages *pages, const kvt_key *keys, size_t n_keys,
+                               uint8_t *found);
+
+/* Reads page i into its parts, which are the spans_per_page from spans[i * spans_per_page] on and
+ * add up to a page. done[i] is 1 if it passed its checksum; otherwise its parts hold anything. */
+kvt_status kvt_pages_wait_get(kvt_pages *pages, const kvt_key *keys, size_t n_keys,
+                              const kvt_span *spans, size_t spans_per_page, uint8_t *done);
+
+/* Writes each page to the tiers that lack it. done[i] is 1 if a tier then has it. Not for a
+ * reader. */
+kvt_status kvt_pages_wait_put(kvt_pages *pages, const kvt_key *keys, size_t n_keys,
+                              const kvt_span *spans, size_t spans_per_page, uint8_t *done);
+
+/* Forgets every page. After a failure this handle still serves no older page, but a later one may.
+ * Readers must be reset within ten seconds of their writer to go on using the remote tier. */
+kvt_status kvt_pages_wait_reset(kvt_pages *pages);
+
+/* Of this handle, since it was opened. */
+typedef struct kvt_pages_stats {
+    uint32_t size;
+    uint64_t capacity_pages; /* of the SSD tier */
+    uint64_t used_pages;     /* there, now; 0 for a reader */
+    uint64_t read_pages[KVT_TIERS];
+    uint64_t written_pages[KVT_TIERS];
+    uint64_t failures[KVT_TIERS]; /* requests that failed or timed out; a miss is none */
+    uint64_t evicted_pages, checksum_failures;
+} kvt_pages_stats;
+
+kvt_status kvt_pages_get_stats(kvt_pages *pages, kvt_pages_stats *stats);
+
+#ifdef __cplusplus
+}
+#endif
+#endif

@@ -1,0 +1,162 @@
+// A real redis-server on loopback, which ends with the test.
+#ifndef TEST_SERVER_H
+#define TEST_SERVER_H
+
+#include <arpa/inet.h>
+#include <hiredis/hiredis.h>
+#include <sys/prctl.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include <chrono>
+#include <csignal>
+#include <functional>
+#include <thread>
+
+#include "remote/page_store.h"
+
+// Waits for something that another process does.
+inline bool eventually(const std::function<bool()> &holds) {
+    auto limit = std::chrono::steady_clock::now() + std::chrono::seconds(30);
+    while (!holds()) {
+        if (std::chrono::steady_clock::now() > limit) return false;
+        std::this_thread::sleep_for(std::chrono::milliseconds(5));
+    }
+    return true;
+}
+
+// Bound but not listening: the server can take it, and it stays ours while the server is dead.
+struct Port {
+    int fd = socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    uint16_t number;
+    std::string text;
+
+    Port() {
+        sockaddr_in address = {AF_INET, 0, {htonl(INADDR_LOOPBACK)}};
+        socklen_t size = sizeof address;
+        int on = 1;
+        EXPECT_EQ(bind(fd, reinterpret_cast<sockaddr *>(&address), size), 0);
+        EXPECT_EQ(setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &on, sizeof on), 0);
+        EXPECT_EQ(getsockname(fd, reinterpret_cast<sockaddr *>(&address), &size), 0);
+        number = ntohs(address.sin_port);
+        text = std::to_string(number);
+    }
+    Port(const Port &) = delete;
+    ~Port() { close(fd); }
+};
+
+using Words = std::vector<std::string>;
+
+class Server {
+public:
+    Port port, bus;
+    std::string password; // for our own commands
+
+    explicit Server(Words extra = {}, bool running = true) : options(std::move(extra)) {
+        if (running) start();
+    }
+    ~Server() { kill(); }
+
+    std::string address() const { return "127.0.0.1:" + port.text; }
+    std::string url() const { return "redis://" + address(); }
+
+    void start() {
+        Words words = {"redis-server",
+                       "--bind",
+                       "127.0.0.1",
+                       "--port",
+                       port.text,
+                       "--cluster-port",
+                       bus.text,
+                       "--save",
+                       "",
+                       "--dir",
+                       dir.path,
+                       "--logfile",
+                       "log",
+                       "--bind-source-addr",
+                       "127.0.0.1"};
+        words.insert(words.end(), options.begin(), options.end());
+        std::vector<char *> argv;
+        for (std::string &word : words) argv.push_back(word.data());
+        argv.push_back(nullptr);
+        pid = fork();
+        if (pid == 0) {
+            prctl(PR_SET_PDEATHSIG, SIGKILL);
+            execvp(argv[0], argv.data());
+            _exit(127);
+        }
+        EXPECT_TRUE(
+            eventually([&] { return has(say({"PING"}), "PONG") || has(say({"PING"}), "NOAUTH"); }));
+    }
+
+    void kill() {
+        if (pid <= 0) return;
+        ::kill(pid, SIGKILL);
+        waitpid(pid, nullptr, 0);
+        pid = 0;
+    }
+
+    void pause() const {
+        ::kill(pid, SIGSTOP);
+        waitpid(pid, nullptr, WUNTRACED);
+    }
+    void resume() const { ::kill(pid, SIGCONT); }
+
+    // The reply, with arrays flattened.
+    Words ask(const Words &command) const {
+        Words reply;
+        redisContext *context = redisConnect("127.0.0.1", port.number);
+        if (!context->err && !password.empty()) send(context, {"AUTH", password});
+        if (!context->err) reply = send(context, command);
+        redisFree(context);
+        return reply;
+    }
+
+    std::string say(const Words &command) const {
+        Words reply = ask(command);
+        return reply.empty() ? "" : reply[0];
+    }
+
+    Words block_names() const { return ask({"KEYS", "kvtier:*:*:*:*:*"}); }
+    std::string generation_name() const { return say({"KEYS", "kvtier:*:generation"}); }
+
+    // A counter of INFO, such as "errorstat_ASK:count=".
+    long count(const std::string &label) const {
+        std::string info = say({"INFO", "everything"});
+        size_t at = info.find(label);
+        return at == std::string::npos ? 0 : std::stol(info.substr(at + label.size()));
+    }
+
+private:
+    TempDir dir;
+    Words options;
+    pid_t pid = 0;
+
+    static void flatten(const redisReply *reply, Words &into) {
+        if (reply->type == REDIS_REPLY_INTEGER) into.push_back(std::to_string(reply->integer));
+        if (reply->str) into.emplace_back(reply->str, reply->len);
+        for (size_t i = 0; i < reply->elements; i++) flatten(reply->element[i], into);
+    }
+
+    static Words send(redisContext *context, const Words &command) {
+        std::vector<const char *> argv;
+        std::vector<size_t> sizes;
+        for (const std::string &word : command) {
+            argv.push_back(word.data());
+            sizes.push_back(word.size());
+        }
+        void *reply =
+            redisCommandArgv(context, static_cast<int>(argv.size()), argv.data(), sizes.data());
+        Words words;
+        if (reply) flatten(static_cast<redisReply *>(reply), words);
+        freeReplyObject(reply);
+        return words;
+    }
+};
+
+#define NEED_SERVER()                                                                              \
+    if (system("command -v redis-server >/dev/null") != 0)                                         \
+    GTEST_SKIP() << "redis-server is not installed; `make test-remote` installs it"
+
+#endif
