@@ -1,0 +1,296 @@
+/* Keys are chained, so one key stands for a whole prefix. A table maps sampled keys to the last
+ * request that had them, their owner. Every request samples the lengths that are powers of two. It
+ * samples more finely only in the octaves where something happens: where an owner's hold ends.
+ * Cost thus grows with the logarithm of a request's length. */
+#include "index/policy_history.h"
+
+#include <stdlib.h>
+
+#include "base/util.h"
+
+#define GRAIN_TOKENS 256u /* the finest sampling */
+#define FINE_STEPS 8u     /* to an octave */
+#define FINE_OCTAVES 3u
+#define MAX_SAMPLES (32 + FINE_OCTAVES * FINE_STEPS)
+#define MIN_HORIZON 64u
+#define MAX_HORIZON (1u << 20)
+#define WAYS 4u
+#define PARTS 3u
+#define TAIL_MARKS 6u
+
+/* A stretch of a request. Its last `waiting` blocks have not been reused yet. */
+typedef struct part {
+    uint32_t end, waiting;
+    float block_weight;
+    uint16_t class_id;
+    uint16_t gap; /* as in kvi_traits */
+} part;
+
+typedef struct record {
+    part parts[PARTS];          /* the unused ones are empty, and end where the request does */
+    uint16_t marks[TAIL_MARKS]; /* of the keys at and near its end */
+    uint8_t turns[PARTS];
+    uint8_t bin; /* where the model has its waiting blocks, which may lag behind their age */
+} record;
+
+/* Half a cache line. Request numbers wrap, and start above the horizon so that 0 is expired. */
+typedef struct bucket {
+    uint32_t check[WAYS], owner[WAYS];
+} bucket;
+
+struct kvi_history {
+    uint32_t horizon, block_tokens;
+    uint32_t grain; /* in blocks; a power of two */
+    uint32_t now, aged_at;
+    record *records; /* a ring of `horizon` */
+    bucket *buckets; /* as many */
+};
+
+typedef struct sample {
+    uint32_t length, check;
+    uint32_t age; /* of its owner before this request; 0: it had none */
+    bucket *bucket;
+} sample;
+
+/* The new request follows the one of this age up to `end`, and no more recent one that far. */
+typedef struct overlap {
+    uint32_t end, age;
+    uint32_t turns;
+    uint32_t gap;
+    bool continues;
+} overlap;
+
+static uint64_t mix(kvt_key key) {
+    uint64_t bits = (key.lo ^ key.hi * 0xc2b2ae3d27d4eb4full) * 0x9e3779b97f4a7c15ull;
+    return (bits ^ bits >> 32) * 0x9e3779b97f4a7c15ull;
+}
+
+static record *record_at(const kvi_history *history, uint32_t age) {
+    return &history->records[(history->now - age) & (history->horizon - 1)];
+}
+
+static void catch_up(kvi_model *model, record *old, uint32_t bin) {
+    for (uint32_t i = 0; i < PARTS && old->bin < bin; i++) {
+        const part *aged = &old->parts[i];
+        if (aged->waiting)
+            kvi_model_age(model, aged->class_id, old->bin, bin, aged->waiting,
+                          (float)aged->waiting * aged->block_weight);
+    }
+    old->bin = (uint8_t)bin;
+}
+
+/* ---- Samples ---- */
+
+/* Samples are aimed first and taken later, so that their cache misses overlap. */
+static sample aim(const kvi_history *history, const kvt_key *keys, uint32_t length) {
+    uint64_t bits = mix(keys[length - 1]);
+    bucket *home = &history->buckets[bits >> 40 & (history->horizon - 1)];
+    __builtin_prefetch(home, 1);
+    return (sample){.length = length, .check = (uint32_t)(bits >> 8) | 1, .bucket = home};
+}
+
+/* Makes the present request the owner, in place of the key's last or else the bucket's oldest. */
+static void take(const kvi_history *history, sample *taken) {
+    bucket *home = taken->bucket;
+    uint32_t way = 0, oldest = 0;
+    for (uint32_t i = 0; i < WAYS; i++) {
+        uint32_t age = home->check[i] == taken->check ? UINT32_MAX : history->now - home->owner[i];
+        way = age > oldest ? i : way;
+        oldest = KVI_MAX(age, oldest);
+    }
+    uint32_t age = history->now - home->owner[way];
+    taken->age = home->check[way] == taken->check && age < history->horizon ? age : 0;
+    home->check[way] = taken->check;
+    home->owner[way] = history->now;
+}
+
+/* Fills `samples`, shortest first, and returns how many. */
+static uint32_t take_samples(const kvi_history *history, const kvt_key *keys, uint32_t n_keys,
+                             sample samples[MAX_SAMPLES]) {
+    sample octaves[32];
+    uint32_t n_octaves = 0, n = 0;
+    for (uint64_t length = history->grain; length <= n_keys; length *= 2)
+        octaves[n_octaves++] = aim(history, keys, (uint32_t)length);
+    for (uint32_t i = 0; i < n_octaves; i++) take(history, &octaves[i]);
+
+    uint32_t fine = 0; /* a bit for each octave */
+    for (uint32_t i = n_octaves, chosen = 0; i-- && chosen < FINE_OCTAVES;) {
+        if (octaves[i].age == (i + 1 < n_octaves ? octaves[i + 1].age : 0)) continue;
+        fine |= 1u << i;
+        chosen++;
+    }
+    for (uint32_t i = 0; i < n_octaves; i++) {
+        samples[n] = octaves[i];
+        samples[n++].bucket = NULL;
+        if (!(fine >> i & 1)) continue;
+        uint64_t from = octaves[i].length, step = KVI_MAX(from / FINE_STEPS, history->grain);
+        for (uint64_t length = from + step; length < 2 * from && length <= n_keys; length += step)
+            samples[n++] = aim(history, keys, (uint32_t)length);
+    }
+    for (uint32_t i = 0; i < n; i++)
+        if (samples[i].bucket) take(history, &samples[i]);
+    return n;
+}
+
+/* A next turn often drops the last few tokens of the one before, so marks lie close to the end:
+ * 0, 1, 2, 4... grains before it. 0 where the request is too short. */
+static uint32_t mark_length(const kvi_history *history, uint32_t n_keys, uint32_t mark) {
+    uint32_t back = (history->grain << mark) / 2 * (mark > 0);
+    return n_keys > back ? n_keys - back : 0;
+}
+
+static uint16_t mark_of(const kvt_key *keys, uint32_t length) {
+    return (uint16_t)(mix(keys[length - 1]) >> 48);
+}
+
+/* ---- Overlaps ---- */
+
+/* How far the keys follow `owner`, given that they do for `sure` blocks. */
+static uint32_t overlap_end(const kvi_history *history, const record *owner, const kvt_key *keys,
+                            uint32_t n_keys, uint32_t sure) {
+    uint32_t owner_keys = owner->parts[PARTS - 1].end;
+    for (uint32_t mark = 0; mark < TAIL_MARKS; mark++) {
+        uint32_t length = mark_length(history, owner_keys, mark);
+        if (length <= sure) break;
+        if (length <= n_keys && owner->marks[mark] == mark_of(keys, length)) return length;
+    }
+    return sure;
+}
+
+/* Ends the wait of the owner's blocks up to `end`, and carries on its conversation's rhythm. */
+static overlap settle(kvi_model *model, record *owner, uint32_t age, uint32_t end) {
+    catch_up(model, owner, kvi_model_bin(model, age));
+    uint32_t last = 0;
+    for (uint32_t i = 0; i < PARTS; i++) {
+        part *old = &owner->parts[i];
+        uint32_t left = old->end > end ? old->end - end : 0;
+        if (left < old->waiting) {
+            uint32_t blocks = old->waiting - left;
+            kvi_model_reuse(model, old->class_id, owner->bin, age, blocks,
+                            (float)blocks * old->block_weight);
+            old->waiting = left;
+        }
+        last += i + 1 < PARTS && old->end < end;
+    }
+    uint32_t owner_keys = owner->parts[PARTS - 1].end, turns = owner->turns[last];
+    uint32_t gap = (uint32_t)kvi_log_steps((float)age, KVI_GAP_STEPS);
+    uint32_t earlier = KVI_MIN(turns, 2); /* a running mean that follows the last few turns */
+    gap = (gap + earlier * owner->parts[last].gap) / (earlier + 1);
+    return (overlap){end, age, KVI_MIN(turns + 1, UINT8_MAX), gap,
+                     end >= owner_keys - owner_keys / 8};
+}
+
+/* Gives the deepest overlap and the one before it; `end` is 0 where there is none. */
+static void find_overlaps(const kvi_history *history, kvi_model *model, const kvt_key *keys,
+                          uint32_t n_keys, overlap *shared, overlap *own) {
+    sample samples[MAX_SAMPLES];
+    uint32_t n = take_samples(history, keys, n_keys, samples);
+    *shared = *own = (overlap){0};
+    for (uint32_t i = 0; i < n; i++) {
+        uint32_t age = samples[i].age;
+        if (!age || (i + 1 < n && samples[i + 1].age == age)) continue;
+        record *owner = record_at(history, age);
+        uint32_t end = overlap_end(history, owner, keys, n_keys, samples[i].length);
+        overlap found = settle(model, owner, age, end);
+        if (end <= own->end) continue;
+        if (age != own->age) *shared = *own;
+        *own = found;
+    }
+}
+
+/* ---- Records ---- */
+
+void kvi_history_age(kvi_history *history, kvi_model *model) {
+    uint32_t passed = history->now - history->aged_at;
+    history->aged_at = history->now;
+    /* Only the youngest records of a bin can have entered it since. */
+    for (uint32_t bin = 1; bin < model->bins; bin++) {
+        uint32_t end = KVI_MIN(model->edge[bin] + passed, model->edge[bin + 1]);
+        for (uint32_t age = model->edge[bin]; age < end; age++) {
+            record *old = record_at(history, age);
+            if (!old->parts[0].end) return; /* from before the first request */
+            catch_up(model, old, bin);
+        }
+    }
+}
+
+/* Adds a part unless it is empty, and returns how many there are then. */
+static uint32_t add_part(kvi_model *model, record *made, uint32_t n, uint32_t end,
+                         const kvi_traits *traits) {
+    uint32_t blocks = end - (n ? made->parts[n - 1].end : 0);
+    if (!blocks) return n;
+    made->parts[n] =
+        (part){end, blocks, 1 / (float)blocks, (uint16_t)kvi_model_enter(model, traits, blocks),
+               (uint16_t)traits->gap};
+    made->turns[n] = (uint8_t)traits->turns;
+    return n + 1;
+}
+
+uint32_t kvi_history_add(kvi_history *history, kvi_model *model, const kvt_key *keys,
+                         uint32_t n_keys, kvi_span spans[KVI_MAX_SPANS]) {
+    history->now++;
+    record *made = record_at(history, 0);
+    catch_up(model, made, model->bins); /* the one that has reached the horizon */
+    made->bin = 0;
+    overlap shared, own;
+    find_overlaps(history, model, keys, n_keys, &shared, &own);
+
+    uint64_t new_tokens = (uint64_t)(n_keys - own.end) * history->block_tokens;
+    kvi_traits first = {KVI_PART_SHARED, shared.turns, shared.gap, 0};
+    kvi_traits seen = {own.continues ? KVI_PART_CONTINUED : KVI_PART_BRANCHED, own.turns, own.gap,
+                       new_tokens};
+    kvi_traits rest = {KVI_PART_FRESH, 0, 0, new_tokens};
+    if (own.continues) rest = (kvi_traits){KVI_PART_ADDED, own.turns, own.gap, new_tokens};
+
+    uint32_t n = add_part(model, made, 0, shared.end, &first);
+    n = add_part(model, made, n, own.end, &seen);
+    n = add_part(model, made, n, n_keys, &rest);
+    for (uint32_t i = 0; i < n; i++)
+        spans[i] = (kvi_span){made->parts[i].end, made->parts[i].class_id};
+    for (uint32_t i = n; i < PARTS; i++) made->parts[i] = (part){.end = n_keys};
+    for (uint32_t mark = 0; mark < TAIL_MARKS; mark++) {
+        uint32_t length = mark_length(history, n_keys, mark);
+        made->marks[mark] = length ? mark_of(keys, length) : 0;
+    }
+    return n;
+}
+
+uint32_t kvi_history_horizon(uint64_t bytes) {
+    uint32_t horizon = MAX_HORIZON;
+    while (horizon >= MIN_HORIZON && horizon * (sizeof(record) + sizeof(bucket)) > bytes)
+        horizon /= 2;
+    return horizon >= MIN_HORIZON ? horizon : 0;
+}
+
+/* Touched now, so that no request meets a page fault. */
+static void *zeroed_lines(size_t bytes) {
+    void *lines = aligned_alloc(sizeof(bucket), bytes);
+    return lines ? memset(lines, 0, bytes) : NULL;
+}
+
+kvi_history *kvi_history_new(uint32_t horizon, uint32_t block_tokens) {
+    kvi_history *history = malloc(sizeof *history);
+    if (!history) return NULL;
+    *history = (kvi_history){.horizon = horizon,
+                             .block_tokens = block_tokens,
+                             .grain = 1,
+                             .now = horizon,
+                             .aged_at = horizon};
+    while ((uint64_t)history->grain * 2 * block_tokens <= GRAIN_TOKENS) history->grain *= 2;
+    history->records = zeroed_lines(horizon * sizeof(record));
+    history->buckets = zeroed_lines(horizon * sizeof(bucket));
+    if (history->records && history->buckets) return history;
+    kvi_history_free(history);
+    return NULL;
+}
+
+void kvi_history_free(kvi_history *history) {
+    if (!history) return;
+    free(history->records);
+    free(history->buckets);
+    free(history);
+}
+
+size_t kvi_history_bytes(const kvi_history *history) {
+    return history->horizon * (sizeof(record) + sizeof(bucket));
+}
