@@ -1,0 +1,32 @@
+/* A node's children by their first key: an adaptive radix tree over the key's 16 bytes.
+ *
+ * An only child is linked directly, and a table exists only where keys differ. A table has 4, 16,
+ * 48 or 256 links and tells keys apart by one byte; the bytes that they share are skipped. */
+#ifndef KVI_CHILDREN_H
+#define KVI_CHILDREN_H
+
+#include "index/node.h"
+
+static inline bool kvi_link_is_table(const void *link) {
+    return (uintptr_t)link & 1;
+}
+
+/* The only child that can have this first key, or NULL. The caller compares the key. Safe beside
+ * the writer: a child that stays is always found. */
+kvi_node *kvi_children_candidate(const kvi_link *children, kvt_key key);
+
+/* No other child may have the same first key. False if there is no memory. */
+bool kvi_children_add(kvi_reclaim *reclaim, kvi_link *children, kvi_node *child);
+
+void kvi_children_remove(kvi_reclaim *reclaim, kvi_link *children, kvt_key key);
+
+/* Puts `child` in the place of the one with this first key. */
+void kvi_children_replace(kvi_link *children, kvt_key key, kvi_node *child);
+
+/* Iterates in no particular order; `after` is a child, or NULL for the first. */
+kvi_node *kvi_children_next(const kvi_link *children, const kvi_node *after);
+
+/* The links of the topmost table; 0 without one. */
+unsigned kvi_children_width(const kvi_link *children);
+
+#endif

@@ -1,0 +1,211 @@
+/* The state of a run's copies: tags, locks, the queues that follow from them, and eviction. */
+#include "index/tree.h"
+
+#define LOWER_TIERS (KVI_TIER_TAGS & ~KVI_BIT(KVT_GPU))
+#define EVICT_LATER (1ull << 63)
+#define FOR_EACH_BIT(bit, mask)                                                                    \
+    for (unsigned rest_ = (mask), bit; rest_ && (bit = (unsigned)__builtin_ctz(rest_), true);      \
+         rest_ &= rest_ - 1)
+
+/* A write is owed in the order in which its source would be evicted. */
+static kvt_tier ranking_tier(const kvi_index *index, unsigned tag) {
+    if (tag < KVT_TIERS) return (kvt_tier)tag;
+    return index->config->slots[KVT_HOST] ? KVT_HOST : KVT_SSD;
+}
+
+static uint64_t rank_of(const kvi_index *index, const kvi_node *node, unsigned tag) {
+    uint64_t rank = kvi_policy_rank(index->policy, ranking_tier(index, tag), &node->use);
+    if (!index->write_back) return rank;
+    /* Each of the two tiers first gives up what the other one is keeping. */
+    bool dirty = node->tags & KVI_BIT(KVI_DIRTY(KVT_SSD));
+    return rank | (tag == (dirty ? KVT_HOST : KVT_SSD) ? EVICT_LATER : 0);
+}
+
+/* Enters and leaves queues as the node's state asks; `rerank` also moves it where it stays. */
+static inline void requeue(kvi_index *index, kvi_node *node, bool rerank) {
+    unsigned wanted = kvi_tree_leaf_tags(node), queued = node->queued;
+    FOR_EACH_BIT (tag, queued & ~wanted) kvi_queue_remove(&index->queues[tag], node);
+    FOR_EACH_BIT (tag, rerank ? wanted : wanted & ~queued)
+        kvi_queue_put(&index->queues[tag], node, rank_of(index, node, tag));
+}
+
+/* Adds a node's blocks to the counts; a negative number, wrapped, takes them out. */
+static void count_tags(kvi_index *index, const kvi_node *node, uint64_t blocks) {
+    FOR_EACH_BIT (tag, node->tags) index->tagged[tag] += blocks;
+    if (node->tags & KVI_TIER_TAGS) index->cached += blocks;
+}
+
+static inline void count_locks(kvi_index *index, const kvi_node *node, uint64_t blocks) {
+    if (!node->locked_tiers) return;
+    FOR_EACH_BIT (tier, node->tags & node->locked_tiers) index->locked[tier] += blocks;
+    if (node->tags & KVI_TIER_TAGS) index->cached_locked += blocks;
+}
+
+static void set_tag(kvi_index *index, kvi_node *node, unsigned tag, bool on) {
+    unsigned bit = KVI_BIT(tag);
+    if (((node->tags & bit) != 0) == on) return;
+    uint64_t blocks = kvi_node_blocks(node), change = on ? blocks : -blocks;
+    index->tagged[tag] += change;
+    if (node->locked_tiers & bit) index->locked[tag] += change;
+    if (tag < KVT_TIERS && !(node->tags & KVI_TIER_TAGS & ~bit)) {
+        index->cached += change;
+        if (node->locked_tiers) index->cached_locked += change;
+    }
+    node->tags ^= bit;
+    requeue(index, node, index->write_back && tag == KVI_DIRTY(KVT_SSD));
+
+    /* Tell the nodes above, for as long as it is news to them. */
+    if (node->tags_below & bit) return;
+    for (node = node->parent; !kvi_node_is_root(node); node = node->parent) {
+        if (on ? node->below[tag]++ : --node->below[tag]) return;
+        node->tags_below ^= bit;
+        requeue(index, node, false);
+        if (node->tags & bit) return;
+    }
+}
+
+void kvi_index_set_dirty(kvi_index *index, kvi_node *node, kvt_tier tier, bool dirty) {
+    set_tag(index, node, KVI_DIRTY(tier), dirty);
+}
+
+static void set_state(kvi_index *index, kvi_node *node, kvt_tier tier, bool ready, bool pending) {
+    kvi_state state = kvi_node_state(node);
+    unsigned bit = KVI_BIT(tier);
+    uint64_t blocks = kvi_node_blocks(node);
+    index->ready[tier] += (ready ? blocks : 0) - (state.ready & bit ? blocks : 0);
+    state.ready = (uint8_t)((state.ready & ~bit) | (ready ? bit : 0));
+    state.pending = (uint8_t)((state.pending & ~bit) | (pending ? bit : 0));
+    if (tier == KVT_HOST && !ready) state.via = 0;
+    KVI_PUBLISH(node->state, state);
+}
+
+void kvi_index_set_via(kvi_node *node, kvt_tier via) {
+    kvi_state state = kvi_node_state(node);
+    if (state.via == via) return;
+    state.via = (uint8_t)via;
+    KVI_PUBLISH(node->state, state);
+}
+
+void kvi_index_set_pending(kvi_index *index, kvi_node *node, kvt_tier tier) {
+    set_tag(index, node, tier, true);
+    set_state(index, node, tier, false, true);
+}
+
+void kvi_index_set_ready(kvi_index *index, kvi_node *node, kvt_tier tier) {
+    set_tag(index, node, tier, true);
+    set_state(index, node, tier, true, false);
+}
+
+/* A write needs a ready copy between the GPU and its tier. */
+static void withdraw(kvi_index *index, kvi_node *node, kvt_tier tier) {
+    set_state(index, node, tier, false, false);
+    for (kvt_tier owed = KVT_SSD; owed < KVT_TIERS; owed++) {
+        if (!(node->tags & KVI_BIT(KVI_DIRTY(owed))) ||
+            kvi_node_state(node).ready & LOWER_TIERS & (KVI_BIT(owed) - 1))
+            continue;
+        if (!(node->tags & KVI_BIT(owed))) index->unwritten += kvi_node_blocks(node);
+        kvi_index_set_dirty(index, node, owed, false);
+    }
+}
+
+void kvi_index_doom(kvi_index *index, kvi_node *node, kvt_tier tier) {
+    withdraw(index, node, tier);
+    node->doomed |= KVI_BIT(tier);
+}
+
+void kvi_index_drop(kvi_index *index, kvi_node *node, kvt_tier tier) {
+    index->on_drop(index->context, node, tier, kvi_node_blocks(node));
+    set_tag(index, node, tier, false);
+    withdraw(index, node, tier);
+    node->doomed &= ~KVI_BIT(tier);
+}
+
+static inline void change_locks(kvi_index *index, kvi_node *node, unsigned locks, uint32_t change) {
+    if (locks & KVI_LOCK_GPU) node->locks[0] += change;
+    if (locks & KVI_LOCK_LOWER) node->locks[1] += change;
+    unsigned tiers = (node->locks[0] ? KVI_BIT(KVT_GPU) : 0) | (node->locks[1] ? LOWER_TIERS : 0);
+    if (tiers == node->locked_tiers) return;
+    uint64_t blocks = kvi_node_blocks(node);
+    count_locks(index, node, -blocks);
+    node->locked_tiers = (uint8_t)tiers;
+    count_locks(index, node, blocks);
+    FOR_EACH_BIT (tier, node->doomed & ~tiers) kvi_index_drop(index, node, (kvt_tier)tier);
+    requeue(index, node, false);
+}
+
+void kvi_index_lock(kvi_index *index, kvi_node *node, unsigned locks) {
+    for (; !kvi_node_is_root(node); node = node->parent) change_locks(index, node, locks, 1);
+}
+
+void kvi_index_unlock(kvi_index *index, kvi_node *node, unsigned locks) {
+    for (kvi_node *parent; (parent = node->parent); node = parent) {
+        change_locks(index, node, locks, (uint32_t)-1);
+        kvi_tree_tidy(index, node);
+    }
+}
+
+void kvi_index_touch(kvi_index *index, kvi_node *node, uint32_t class_id, bool counts) {
+    kvi_policy_touch(index->policy, &node->use, class_id, counts);
+    requeue(index, node, true);
+}
+
+void kvi_index_rerank(kvi_index *index) {
+    unsigned moved = 0;
+    FOR_EACH_BIT (tier, index->tags_in_use & KVI_TIER_TAGS)
+        if (kvi_policy_wants_rerank(index->policy, (kvt_tier)tier, index->queues[tier].count))
+            moved |= KVI_BIT(tier);
+    FOR_EACH_BIT (tag, moved ? index->tags_in_use : 0) {
+        if (!(moved & KVI_BIT(ranking_tier(index, tag)))) continue;
+        kvi_queue *queue = &index->queues[tag];
+        for (uint32_t i = 0; i < queue->count; i++)
+            queue->entries[i].rank = rank_of(index, queue->entries[i].node, tag);
+        kvi_queue_reorder(queue);
+    }
+}
+
+/* The common case needs no split: the blocks leave the tree altogether. */
+static bool trim(kvi_index *index, kvi_node *node, kvt_tier tier, uint32_t blocks) {
+    if (node->tags != KVI_BIT(tier) || node->locked_tiers || KVI_READ(node->children)) return false;
+    index->on_drop(index->context, node, tier, blocks);
+    count_tags(index, node, -(uint64_t)blocks);
+    index->ready[tier] -= blocks;
+    kvi_tree_trim(node, blocks);
+    return true;
+}
+
+void kvi_index_evict(kvi_index *index, kvt_tier tier, uint64_t blocks) {
+    const kvi_queue *queue = &index->queues[tier];
+    while (blocks && queue->count) {
+        kvi_node *node = queue->entries[0].node;
+        if (blocks < kvi_node_blocks(node)) {
+            if (trim(index, node, tier, (uint32_t)blocks)) {
+                index->evicted[tier] += blocks;
+                return;
+            }
+            (void)kvi_index_split(index, node, kvi_node_end(node) - (uint32_t)blocks);
+        }
+        if (!node->dead) index->evicted[tier] += kvi_node_blocks(node);
+        blocks -= KVI_MIN(blocks, kvi_node_blocks(node));
+        kvi_index_drop(index, node, tier);
+        for (kvi_node *parent; (parent = node->parent) && kvi_tree_tidy(index, node);)
+            node = parent;
+    }
+}
+
+void kvi_index_clear(kvi_index *index) {
+    uint64_t unwritten = index->unwritten; /* a reset drops no store: it voids them */
+    for (uint32_t g = 0; g < index->config->user.n_groups; g++) {
+        kvi_node *root = &index->roots[g];
+        for (kvi_node *node = root; (node = kvi_index_next(node));) {
+            node->dead = true;
+            FOR_EACH_BIT (tier, node->tags & KVI_TIER_TAGS)
+                kvi_index_doom(index, node, (kvt_tier)tier);
+        }
+        for (kvi_node *top; (top = kvi_children_next(&root->children, NULL));)
+            kvi_children_remove(&index->reclaim, &root->children, kvi_node_keys(top)[0]);
+    }
+    for (kvt_tier tier = KVT_GPU; tier < KVT_TIERS; tier++)
+        kvi_index_evict(index, tier, UINT64_MAX);
+    index->unwritten = unwritten;
+    kvi_reclaim_collect(&index->reclaim);
+}

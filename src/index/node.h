@@ -1,0 +1,103 @@
+/* A node of the radix tree: a run of consecutive blocks that are all in the same state.
+ *
+ * Keys and slots lie in a chunk that is indexed by position, and that the pieces of a split run
+ * share, so a split or a merge copies nothing. A split makes a new upper node: a pointer to a node
+ * always names the same last block, and children never change their parent.
+ *
+ * Code outside src/index reads nodes, and changes them through index.h. */
+#ifndef KVI_NODE_H
+#define KVI_NODE_H
+
+#include "index/policy.h"
+#include "index/reclaim.h"
+
+/* Tags, which are summed up the tree: a copy in each tier, then a write owed to the SSD and to the
+ * remote tier. A block is under writeback while its copy there is pending. */
+enum { KVI_TAGS = KVT_TIERS + 2, KVI_TIER_TAGS = (1 << KVT_TIERS) - 1 };
+#define KVI_BIT(tag) (1u << (tag))
+#define KVI_DIRTY(tier) ((tier) + 2)
+
+/* A lock covers the GPU, or every tier below it: a running request must not pin host memory, nor
+ * a slow disk the GPU. */
+enum { KVI_LOCK_GPU = 1, KVI_LOCK_LOWER = 2 };
+
+typedef struct kvi_chunk {
+    kvi_block block;
+    uint32_t first, count; /* the positions that it has room for */
+    uint32_t live;         /* how many of them belong to a node */
+    uint32_t unused;
+    kvt_key keys[]; /* never change; followed by `count` slots for each tier that has slots */
+} kvi_chunk;
+
+/* What probes see of a node's copies, in one word. */
+typedef struct kvi_state {
+    uint8_t ready, pending; /* tier bits */
+    uint8_t via;            /* the tier that a prefetch read it from; 0 once a request has hit it */
+    uint8_t unused;
+} kvi_state;
+
+/* A node, a table of children with the low bit set, or NULL. */
+typedef _Atomic(void *) kvi_link;
+
+typedef struct kvi_node {
+    kvi_block block;
+
+    /* Probes read these. */
+    kvi_link children;
+    _Atomic(kvi_chunk *) chunk;
+    _Atomic uint32_t start, end; /* positions within the group */
+    _Atomic kvi_state state;
+
+    /* The writer's. What every request changes comes last, off the probes' cache line. */
+    uint8_t group;
+    uint8_t doomed;          /* copies that must not be read, and go once no lock covers them */
+    bool dead;               /* from before a reset: out of the tree, and kept only by its locks */
+    bool reading;            /* a transfer is bringing it up from the SSD or the remote tier */
+    struct kvi_node *parent; /* NULL in a group's root, which holds no blocks */
+    uint32_t queue_at[KVI_TAGS];
+    uint8_t tags;
+    uint8_t tags_below;       /* that some descendant has */
+    uint8_t queued;           /* the tags in whose queue it stands */
+    uint8_t locked_tiers;     /* what `locks` covers */
+    uint32_t below[KVI_TAGS]; /* children that have the tag, or a descendant with it */
+    uint32_t locks[2];        /* on it and its descendants: GPU, lower */
+    kvi_use use;
+} kvi_node;
+
+/* The writer needs no ordering to read what only it writes. */
+#define KVI_READ(atomic) atomic_load_explicit(&(atomic), memory_order_relaxed)
+#define KVI_ACQUIRE(atomic) atomic_load_explicit(&(atomic), memory_order_acquire)
+#define KVI_PUBLISH(atomic, value) atomic_store_explicit(&(atomic), value, memory_order_release)
+
+static inline uint32_t kvi_node_start(const kvi_node *node) {
+    return KVI_READ(node->start);
+}
+
+static inline uint32_t kvi_node_end(const kvi_node *node) {
+    return KVI_READ(node->end);
+}
+
+static inline uint32_t kvi_node_blocks(const kvi_node *node) {
+    return kvi_node_end(node) - kvi_node_start(node);
+}
+
+static inline kvi_state kvi_node_state(const kvi_node *node) {
+    return KVI_READ(node->state);
+}
+
+static inline bool kvi_node_is_root(const kvi_node *node) {
+    return !node->parent;
+}
+
+static inline const kvt_key *kvi_node_keys(const kvi_node *node) {
+    const kvi_chunk *chunk = KVI_READ(node->chunk);
+    return chunk->keys + (kvi_node_start(node) - chunk->first);
+}
+
+/* The key of the block before the node's first; zero if there is none. */
+static inline kvt_key kvi_node_parent_key(const kvi_node *node) {
+    if (kvi_node_is_root(node->parent)) return (kvt_key){0};
+    return kvi_node_keys(node->parent)[kvi_node_blocks(node->parent) - 1];
+}
+
+#endif

@@ -1,0 +1,63 @@
+#include "index/reclaim.h"
+
+#include <stdbool.h>
+#include <stdlib.h>
+
+/* Each new epoch costs every probing thread a cache miss, so memory is retired in batches. */
+enum { BATCH_BYTES = 64 << 10 };
+
+void *kvi_reclaim_alloc(kvi_reclaim *reclaim, size_t bytes) {
+    kvi_block *block = malloc(bytes);
+    if (!block) return NULL;
+    *block = (kvi_block){.bytes = bytes};
+    reclaim->bytes += bytes;
+    return block;
+}
+
+void kvi_reclaim_free(kvi_reclaim *reclaim, kvi_block *block) {
+    reclaim->bytes -= block->bytes;
+    free(block);
+}
+
+/* Frees what the epoch before this one retired, and starts the next, unless its probes remain. */
+static bool advance(kvi_reclaim *reclaim) {
+    unsigned epoch = atomic_load_explicit(&reclaim->epoch, memory_order_relaxed);
+    unsigned before = (epoch + 1) & 1;
+    reclaim->newly_retired_bytes = 0;
+    for (int i = 0; i < KVI_READER_STRIPES; i++)
+        if (atomic_load(&reclaim->stripes[i].inside[before])) return false;
+    for (kvi_block *block = reclaim->retired[before], *next; block; block = next) {
+        next = block->next;
+        kvi_reclaim_free(reclaim, block);
+    }
+    reclaim->retired[before] = NULL;
+    atomic_store(&reclaim->epoch, epoch + 1);
+    return true;
+}
+
+void kvi_reclaim_retire(kvi_reclaim *reclaim, kvi_block *block) {
+    /* First, so that the caller can go on reading what it has just retired. */
+    if (reclaim->newly_retired_bytes >= BATCH_BYTES) advance(reclaim);
+    unsigned parity = atomic_load_explicit(&reclaim->epoch, memory_order_relaxed) & 1;
+    block->next = reclaim->retired[parity];
+    reclaim->retired[parity] = block;
+    reclaim->newly_retired_bytes += block->bytes;
+}
+
+void kvi_reclaim_collect(kvi_reclaim *reclaim) {
+    if (advance(reclaim)) advance(reclaim);
+}
+
+atomic_uint *kvi_reclaim_enter(kvi_reclaim *reclaim) {
+    static atomic_uint threads;
+    static _Thread_local unsigned thread_number;
+    if (!thread_number) thread_number = atomic_fetch_add(&threads, 1) + 1;
+    for (;;) {
+        unsigned epoch = atomic_load(&reclaim->epoch);
+        atomic_uint *inside =
+            &reclaim->stripes[thread_number % KVI_READER_STRIPES].inside[epoch & 1];
+        atomic_fetch_add(inside, 1);
+        if (atomic_load(&reclaim->epoch) == epoch) return inside;
+        kvi_reclaim_leave(inside); /* the writer may have looked before we counted */
+    }
+}

@@ -1,0 +1,47 @@
+/* Memory that probes read without a lock. The one writer retires a block of it instead of freeing
+ * it, and it is freed once every probe that could have seen it has left. Nobody waits. */
+#ifndef KVI_RECLAIM_H
+#define KVI_RECLAIM_H
+
+#include <stdatomic.h>
+#include <stddef.h>
+#include <stdint.h>
+
+/* The first member of everything that is allocated here. */
+typedef struct kvi_block {
+    struct kvi_block *next;
+    size_t bytes;
+} kvi_block;
+
+enum { KVI_CACHE_LINE = 64, KVI_READER_STRIPES = 16 };
+
+typedef struct kvi_reclaim {
+    /* Probes count themselves under the parity of the epoch that they entered in. */
+    struct {
+        _Alignas(KVI_CACHE_LINE) atomic_uint inside[2];
+    } stripes[KVI_READER_STRIPES];
+    _Alignas(KVI_CACHE_LINE) atomic_uint epoch;
+
+    _Alignas(KVI_CACHE_LINE) kvi_block *retired[2]; /* by the parity of their epoch */
+    size_t newly_retired_bytes;
+    size_t bytes; /* allocated and not yet freed */
+} kvi_reclaim;
+
+void *kvi_reclaim_alloc(kvi_reclaim *reclaim, size_t bytes);
+
+/* For what no probe can have seen. */
+void kvi_reclaim_free(kvi_reclaim *reclaim, kvi_block *block);
+
+/* For what has just been unlinked. */
+void kvi_reclaim_retire(kvi_reclaim *reclaim, kvi_block *block);
+
+/* Frees what no probe can reach any more; with no probe running, everything. */
+void kvi_reclaim_collect(kvi_reclaim *reclaim);
+
+/* Bracket a probe. */
+atomic_uint *kvi_reclaim_enter(kvi_reclaim *reclaim);
+static inline void kvi_reclaim_leave(atomic_uint *inside) {
+    atomic_fetch_sub_explicit(inside, 1, memory_order_release);
+}
+
+#endif

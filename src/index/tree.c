@@ -1,0 +1,291 @@
+/* The tree's shape: adding, splitting, merging and removing runs. */
+#include "index/tree.h"
+
+#include <stdlib.h>
+
+enum {
+    SPARE_NODES = 8,
+    /* Runs in different chunks are merged by copying when they are short, or when the upper is at
+     * most this many times the lower: a growing sequence is then copied only a few times over. */
+    SHORT_RUN_BLOCKS = 64,
+    MERGE_RATIO = 4,
+};
+
+kvt_status kvi_index_new(const kvi_config *config, kvi_policy *policy, kvi_drop_fn on_drop,
+                         void *context, kvi_index **out) {
+    kvi_index *index = aligned_alloc(KVI_CACHE_LINE, sizeof *index);
+    kvi_node *roots = calloc(config->user.n_groups, sizeof *roots);
+    if (!index || !roots) {
+        free(index);
+        free(roots);
+        return kvi_no_memory("the index");
+    }
+    *index = (kvi_index){
+        .config = config, .roots = roots, .policy = policy, .on_drop = on_drop, .context = context};
+    for (uint32_t g = 0; g < config->user.n_groups; g++) roots[g].group = (uint8_t)g;
+    for (uint32_t tag = 0; tag < KVI_TAGS; tag++) index->queues[tag].tag = tag;
+    for (kvt_tier tier = KVT_GPU; tier < KVT_TIERS; tier++) {
+        if (!config->slots[tier]) continue;
+        index->tags_in_use |= KVI_BIT(tier) | (tier >= KVT_SSD ? KVI_BIT(KVI_DIRTY(tier)) : 0);
+        if (tier != KVT_REMOTE) index->column[tier] = index->columns++;
+    }
+    index->write_back = config->user.write_policy == KVT_WRITE_BACK && config->slots[KVT_HOST] &&
+                        config->slots[KVT_SSD];
+    *out = index;
+    return KVT_OK;
+}
+
+void kvi_index_free(kvi_index *index) {
+    if (!index) return;
+    kvi_index_clear(index);
+    for (kvi_node *node = index->spares, *next; node; node = next) {
+        next = node->parent;
+        kvi_reclaim_free(&index->reclaim, &node->block);
+    }
+    for (int tag = 0; tag < KVI_TAGS; tag++) free(index->queues[tag].entries);
+    free(index->roots);
+    free(index);
+}
+
+size_t kvi_index_bytes(const kvi_index *index) {
+    size_t queues = (size_t)__builtin_popcount(index->tags_in_use);
+    return sizeof *index + index->config->user.n_groups * sizeof(kvi_node) + index->reclaim.bytes +
+           queues * index->queue_capacity * sizeof(kvi_ranked);
+}
+
+static bool grow_queues(kvi_index *index) {
+    if (index->queue_capacity > UINT32_MAX / 2) return false;
+    uint32_t capacity = index->queue_capacity + index->queue_capacity / 2 + 64;
+    for (int tag = 0; tag < KVI_TAGS; tag++) {
+        if (!(index->tags_in_use & KVI_BIT(tag))) continue;
+        kvi_ranked *entries = realloc(index->queues[tag].entries, capacity * sizeof *entries);
+        if (!entries) return false;
+        index->queues[tag].entries = entries;
+    }
+    index->queue_capacity = capacity;
+    return true;
+}
+
+static kvi_node *node_alloc(kvi_index *index) {
+    if (index->nodes == index->queue_capacity && !grow_queues(index)) return NULL;
+    kvi_node *node = kvi_reclaim_alloc(&index->reclaim, sizeof *node);
+    if (node) index->nodes++;
+    return node;
+}
+
+static void put_spare(kvi_index *index, kvi_node *node) {
+    node->parent = index->spares;
+    index->spares = node;
+    index->n_spares++;
+}
+
+kvt_status kvi_index_preload(kvi_index *index) {
+    while (index->n_spares < SPARE_NODES) {
+        kvi_node *node = node_alloc(index);
+        if (!node) return kvi_no_memory("the index");
+        put_spare(index, node);
+    }
+    return KVT_OK;
+}
+
+static kvi_node *node_new(kvi_index *index, kvi_node *parent, kvi_chunk *chunk, uint32_t start,
+                          uint32_t end) {
+    kvi_node *node = index->spares;
+    if (node) {
+        index->spares = node->parent;
+        index->n_spares--;
+    } else if (!(node = node_alloc(index))) {
+        return NULL;
+    }
+    *node = (kvi_node){.block = node->block,
+                       .chunk = chunk,
+                       .start = start,
+                       .end = end,
+                       .group = parent->group,
+                       .parent = parent};
+    return node;
+}
+
+static void node_retire(kvi_index *index, kvi_node *node) {
+    index->nodes--;
+    kvi_reclaim_retire(&index->reclaim, &node->block);
+}
+
+static kvi_chunk *chunk_new(kvi_index *index, uint32_t start, uint32_t end) {
+    size_t each = sizeof(kvt_key) + index->columns * sizeof(uint32_t);
+    kvi_chunk *chunk = kvi_reclaim_alloc(&index->reclaim, sizeof *chunk + (end - start) * each);
+    if (!chunk) return NULL;
+    chunk->first = start;
+    chunk->count = chunk->live = end - start;
+    return chunk;
+}
+
+static void chunk_fill(const kvi_index *index, kvi_chunk *chunk, const kvi_node *node) {
+    size_t at = kvi_node_start(node) - chunk->first, blocks = kvi_node_blocks(node);
+    memcpy(chunk->keys + at, kvi_node_keys(node), blocks * sizeof(kvt_key));
+    uint32_t *slots = (uint32_t *)(chunk->keys + chunk->count) + at;
+    for (kvt_tier tier = KVT_GPU; tier < KVT_REMOTE; tier++)
+        if (node->tags & KVI_BIT(tier))
+            memcpy(slots + (size_t)index->column[tier] * chunk->count,
+                   kvi_index_slots(index, node, tier), blocks * sizeof *slots);
+}
+
+/* False if that was the last of the chunk. */
+static bool chunk_leave(kvi_index *index, kvi_chunk *chunk, uint32_t blocks) {
+    chunk->live -= blocks;
+    if (chunk->live) return true;
+    kvi_reclaim_retire(&index->reclaim, &chunk->block);
+    return false;
+}
+
+/* Moves `node`, and those above it, out of a chunk that is mostly unused. Optional, so a failed
+ * allocation just ends it. */
+static void compact(kvi_index *index, kvi_node *node, kvi_chunk *chunk) {
+    if (chunk->live > chunk->count / 2) return;
+    for (; KVI_READ(node->chunk) == chunk; node = node->parent) {
+        kvi_chunk *own = chunk_new(index, kvi_node_start(node), kvi_node_end(node));
+        if (!own) return;
+        chunk_fill(index, own, node);
+        KVI_PUBLISH(node->chunk, own);
+        if (!chunk_leave(index, chunk, own->count)) return;
+    }
+}
+
+kvt_status kvi_index_add(kvi_index *index, kvi_node *parent, kvi_keys keys, uint32_t start,
+                         uint32_t end, kvi_node **out) {
+    kvi_chunk *chunk = chunk_new(index, start, end);
+    if (!chunk) return kvi_no_memory("the index");
+    if (keys.stride == 1)
+        memcpy(chunk->keys, keys.first + start, chunk->count * sizeof(kvt_key));
+    else
+        for (uint32_t i = start; i < end; i++) chunk->keys[i - start] = kvi_keys_at(keys, i);
+    kvi_node *node = node_new(index, parent, chunk, start, end);
+    if (node && kvi_children_add(&index->reclaim, &parent->children, node)) {
+        *out = node;
+        return KVT_OK;
+    }
+    if (node) put_spare(index, node);
+    kvi_reclaim_free(&index->reclaim, &chunk->block);
+    return kvi_no_memory("the index");
+}
+
+/* A dead node directly below a root is in no table. */
+static bool is_linked(const kvi_node *node) {
+    return !node->dead || !kvi_node_is_root(node->parent);
+}
+
+kvi_node *kvi_index_split(kvi_index *index, kvi_node *node, uint32_t position) {
+    kvi_node *upper =
+        node_new(index, node->parent, KVI_READ(node->chunk), kvi_node_start(node), position);
+    if (!upper) return NULL;
+    atomic_init(&upper->children, node);
+    atomic_init(&upper->state, kvi_node_state(node));
+    upper->doomed = node->doomed;
+    upper->dead = node->dead;
+    upper->reading = node->reading;
+    upper->tags = node->tags;
+    upper->tags_below = node->tags | node->tags_below;
+    for (int tag = 0; tag < KVI_TAGS; tag++) upper->below[tag] = upper->tags_below >> tag & 1;
+    upper->locked_tiers = node->locked_tiers;
+    memcpy(upper->locks, node->locks, sizeof upper->locks);
+    upper->use = node->use;
+    /* The link first: a probe that finds `start` moved begins again, and must then find `upper`. */
+    if (is_linked(node))
+        kvi_children_replace(&node->parent->children, kvi_node_keys(node)[0], upper);
+    KVI_PUBLISH(node->start, position);
+    node->parent = upper;
+    return upper;
+}
+
+kvt_status kvi_index_cut(kvi_index *index, kvi_node *node, uint32_t position) {
+    if (position == 0 || position >= kvi_node_end(node)) return KVT_OK;
+    while (kvi_node_start(node) > position) node = node->parent;
+    if (kvi_node_start(node) == position || kvi_index_split(index, node, position)) return KVT_OK;
+    return kvi_no_memory("the index");
+}
+
+kvt_status kvi_index_reach(kvi_index *index, uint32_t group, kvi_keys keys, uint32_t blocks,
+                           bool create, kvi_node **out) {
+    kvi_node *node = &index->roots[group];
+    uint32_t at = 0;
+    while (at < blocks) {
+        kvt_key key = kvi_keys_at(keys, at);
+        kvi_node *child = kvi_children_candidate(&node->children, key);
+        if (!child || !kvi_key_equal(kvi_node_keys(child)[0], key)) break;
+        uint32_t end = kvi_node_end(child);
+        at = kvi_match_end(KVI_READ(child->chunk), keys, at, KVI_MIN(end, blocks));
+        node = at == end ? child : kvi_index_split(index, child, at);
+        if (!node) return kvi_no_memory("the index");
+        if (at != end) break;
+    }
+    *out = node;
+    return create && at < blocks ? kvi_index_add(index, node, keys, at, blocks, out) : KVT_OK;
+}
+
+kvi_node *kvi_index_next(const kvi_node *node) {
+    kvi_node *next = kvi_children_next(&node->children, NULL);
+    for (; !next && !kvi_node_is_root(node); node = node->parent)
+        next = kvi_children_next(&node->parent->children, node);
+    return next;
+}
+
+void kvi_tree_trim(kvi_node *node, uint32_t blocks) {
+    /* Not compacted: the rest is likely to be evicted next. */
+    KVI_READ(node->chunk)->live -= blocks;
+    KVI_PUBLISH(node->end, kvi_node_end(node) - blocks);
+}
+
+static void remove_leaf(kvi_index *index, kvi_node *node) {
+    kvi_node *parent = node->parent;
+    kvi_chunk *chunk = KVI_READ(node->chunk);
+    uint32_t blocks = kvi_node_blocks(node);
+    if (is_linked(node))
+        kvi_children_remove(&index->reclaim, &parent->children, kvi_node_keys(node)[0]);
+    node_retire(index, node);
+    if (chunk_leave(index, chunk, blocks)) compact(index, parent, chunk);
+}
+
+static bool are_alike(const kvi_index *index, const kvi_node *upper, const kvi_node *lower) {
+    kvi_state a = kvi_node_state(upper), b = kvi_node_state(lower);
+    return upper->tags == lower->tags && a.ready == b.ready && a.via == b.via && !upper->dead &&
+           kvi_policy_alike(index->policy, &upper->use, &lower->use);
+}
+
+/* The lower node takes the upper one's blocks and place. */
+static bool merge(kvi_index *index, kvi_node *upper, kvi_node *lower) {
+    kvi_chunk *above = KVI_READ(upper->chunk), *below = KVI_READ(lower->chunk);
+    uint32_t upper_blocks = kvi_node_blocks(upper), lower_blocks = kvi_node_blocks(lower);
+    if (above != below) {
+        bool worth_it =
+            upper_blocks <= SHORT_RUN_BLOCKS || upper_blocks / MERGE_RATIO <= lower_blocks;
+        if (!worth_it || below->live != lower_blocks) return false;
+        kvi_chunk *both = chunk_new(index, kvi_node_start(upper), kvi_node_end(lower));
+        if (!both) return false;
+        chunk_fill(index, both, upper);
+        chunk_fill(index, both, lower);
+        KVI_PUBLISH(lower->chunk, both);
+    }
+    KVI_PUBLISH(lower->start, kvi_node_start(upper));
+    lower->parent = upper->parent;
+    kvi_children_replace(&lower->parent->children, kvi_node_keys(lower)[0], lower);
+    node_retire(index, upper);
+    if (above != below) {
+        chunk_leave(index, below, lower_blocks);
+        if (chunk_leave(index, above, upper_blocks)) compact(index, lower->parent, above);
+    }
+    return true;
+}
+
+bool kvi_tree_tidy(kvi_index *index, kvi_node *node) {
+    if (node->locked_tiers) return false;
+    void *child = KVI_READ(node->children);
+    if (!child && !node->tags) {
+        remove_leaf(index, node);
+        return true;
+    }
+    if (child && !kvi_link_is_table(child) && are_alike(index, node, child) &&
+        merge(index, node, child))
+        return false;
+    compact(index, node, KVI_READ(node->chunk));
+    return false;
+}
