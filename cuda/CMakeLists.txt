@@ -50,13 +50,15 @@ foreach(architecture ${architectures})
 endforeach()
 list(GET architectures -1 last)
 list(APPEND nvcc -gencode=arch=compute_${last},code=compute_${last})
-add_custom_command(OUTPUT kernel.o
-                   COMMAND ${nvcc} -c ${CMAKE_CURRENT_SOURCE_DIR}/kernel.cu -o kernel.o
+list(APPEND nvcc -c ${CMAKE_CURRENT_SOURCE_DIR}/kernel.cu -o kernel.o)
+# A test reads the use of registers in the log. After a failure, the second run shows the errors.
+add_custom_command(OUTPUT kernel.o kernel.log
+                   COMMAND ${nvcc} -Xptxas=-v > kernel.log 2>&1 || ${nvcc}
                    DEPENDS kernel.cu kernel.h kernel_body.h VERBATIM)
 
 find_package(Threads REQUIRED)
 set(base ${PROJECT_SOURCE_DIR}/src/base)
-add_library(kvtier_cuda MODULE context.c device.c errors.c lanes.c memory.c paths.c
+add_library(kvtier_cuda MODULE context.c device.c errors.c lanes.c memory.c paths.c ranges.c
                                ${CMAKE_CURRENT_BINARY_DIR}/kernel.o ${base}/error.c ${base}/thread.c)
 target_include_directories(kvtier_cuda PRIVATE ${PROJECT_SOURCE_DIR}/include
                                                ${PROJECT_SOURCE_DIR}/src)
@@ -67,7 +69,7 @@ set(exports ${CMAKE_CURRENT_SOURCE_DIR}/module.map)
 target_link_options(kvtier_cuda PRIVATE LINKER:--version-script=${exports}
                                         LINKER:--enable-new-dtags)
 set_target_properties(kvtier_cuda PROPERTIES LINK_DEPENDS ${exports} INSTALL_RPATH_USE_LINK_PATH ON
-                                             NVCC_COMMAND "${nvcc}" ARCHITECTURES "${architectures}")
+                                             ARCHITECTURES "${architectures}")
 
 # Only the header is needed: the calls go to the NCCL that the engine has loaded.
 set(nccl "without NCCL")

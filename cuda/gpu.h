@@ -139,6 +139,12 @@ kvt_copy_path kvi_choose_path(const kvi_gpu *gpu, const kvi_copy *copy);
 kvt_status kvi_issue(kvi_lane *lane, const kvi_copy *copy, kvt_copy_path path, kvi_cursor *cursor,
                      kvi_copy_list *list);
 
+/* ---- ranges.c ---- */
+
+/* A span on a profiler's timeline, with a number beside its name. Any thread may end it. */
+uint64_t kvi_range_start(const char *name, uint64_t amount);
+void kvi_range_end(uint64_t range);
+
 /* ---- lanes.c ---- */
 
 kvt_status kvi_lanes_start(kvi_gpu *gpu);

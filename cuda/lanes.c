@@ -2,7 +2,7 @@
  * copy is submitted. Only events end a copy: CUDA skips host functions after an error. */
 #include "gpu.h"
 
-enum { DRAIN_TRIES = 3 };
+enum { DRAIN_TRIES = 3, SCRATCH_RANGE = 0 };
 
 void kvi_gpu_submit(kvi_device *device, kvi_copy *copy) {
     kvi_gpu *gpu = (kvi_gpu *)device;
@@ -70,13 +70,23 @@ static kvt_status fly(kvi_lane *lane, const kvi_copy *copy, kvt_copy_path path, 
     return kvi_check(lane->gpu, cudaEventRecord(flight->event, lane->stream), "cudaEventRecord");
 }
 
+/* Opens the copy's range, which lasts until its end, and chooses its path. */
+static kvt_copy_path begin_copy(const kvi_gpu *gpu, kvi_copy *copy) {
+    static const char *const names[][2] = {[KVT_COPY_BATCH] = {"load: batch", "store: batch"},
+                                           [KVT_COPY_KERNEL] = {"load: kernel", "store: kernel"},
+                                           [KVT_COPY_LOOP] = {"load: loop", "store: loop"}};
+    kvt_copy_path path = kvi_choose_path(gpu, copy);
+    copy->scratch[SCRATCH_RANGE] = kvi_range_start(names[path][copy->direction], copy->n_pieces);
+    return path;
+}
+
 static void issue_copies(kvi_lane *lane) {
     kvi_gpu *gpu = lane->gpu;
     kvi_cursor cursor = {0};
     kvt_copy_path path = KVT_COPY_AUTO; /* until it is chosen for the next copy */
     kvi_copy *copy;
     for (kvi_flight *flight; (flight = next_flight(lane, &copy));) {
-        if (path == KVT_COPY_AUTO) path = kvi_choose_path(gpu, copy);
+        if (path == KVT_COPY_AUTO) path = begin_copy(gpu, copy);
         bool healthy = !kvi_gpu_failure(&gpu->base);
         flight->recorded = healthy && fly(lane, copy, path, &cursor, flight) == KVT_OK;
         if (healthy && !flight->recorded) {
@@ -121,7 +131,9 @@ static void end_copies(kvi_lane *lane) {
         lane->ended++;
         pthread_cond_broadcast(&gpu->changed);
         pthread_mutex_unlock(&gpu->mutex);
-        if (copy) copy->done(copy);
+        if (!copy) continue;
+        kvi_range_end(copy->scratch[SCRATCH_RANGE]);
+        copy->done(copy);
     }
 }
 

@@ -17,8 +17,10 @@ enum { STAGING_BLOCKS = 16, SPIN_US = 200, NAP_US = 50 };
 
 #define NCCL_CALLS(X)                                                                              \
     X(AllGather)                                                                                   \
-    X(AllReduce) X(CommCount) X(CommCuDevice) X(CommGetAsyncError) X(CommUserRank)                 \
-        X(GetErrorString) X(GroupEnd) X(GroupStart) X(Recv) X(Send)
+    X(AllReduce)                                                                                   \
+    X(CommCount)                                                                                   \
+    X(CommCuDevice) X(CommGetAsyncError) X(CommUserRank) X(GetErrorString) X(GroupEnd)             \
+        X(GroupStart) X(Recv) X(Send)
 
 struct kvi_link {
     kvi_gpu *gpu;
@@ -216,9 +218,13 @@ static kvt_status run(kvi_link *link, const kvi_link_call *call, uint64_t *words
     kvi_visit visit;
     kvt_status status = kvi_enter(link->gpu, &visit);
     if (status == KVT_OK) {
+        uint64_t range = words ? kvi_range_start("nccl: agree", VOTE_BYTES)
+                               : kvi_range_start("nccl: move", round->bytes);
         status = check_call(link, call);
-        if (status == KVT_OK)
+        if (status == KVT_OK) {
             status = words ? run_vote(link, call, words) : run_round(link, call, round);
+        }
+        kvi_range_end(range);
         /* So that closing can tell when the buffers are free. */
         if (link->unmarked)
             link->unmarked = cudaEventRecord(link->event, call->stream) != cudaSuccess;

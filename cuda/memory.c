@@ -88,7 +88,9 @@ kvt_status kvi_gpu_pin(kvi_device *device, void *host, size_t bytes, kvi_why *wh
     kvi_gpu *gpu = (kvi_gpu *)device;
     kvi_visit visit;
     KVI_TRY(kvi_tell(kvi_enter(gpu, &visit), why));
+    uint64_t range = kvi_range_start("pin", bytes);
     kvt_status status = register_chunk(gpu, host, bytes);
+    kvi_range_end(range);
     kvi_leave(gpu, &visit);
     return kvi_tell(status, why);
 }
