@@ -18,6 +18,7 @@ typedef struct kvi_mover_parts {
     void *context;
     kvi_device_open_fn open_device;
     kvi_backend_open_fn open_ssd, open_remote;
+    uint64_t chunk_bytes; /* the most host memory to pin in one call; default 1 GiB */
 } kvi_mover_parts;
 
 kvt_status kvi_mover_open(const kvt_config *config, uint32_t rank, const kvt_memory *memory,
@@ -33,6 +34,28 @@ void kvi_mover_drop_fence(kvt_mover *mover, kvi_fence *fence); /* NULL is fine *
 kvt_status kvi_mover_start(kvt_mover *mover, const void *plan, size_t bytes, kvi_fence *fence,
                            uint32_t flags);
 
-/* With on_completion, kvt_mover_wait_layer gives KVT_STALE for a plan that has ended. */
+/* With on_completion, kvt_mover_wait_layer gives KVT_STALE for a plan that has ended, and only
+ * after that call has returned. kvt_mover_close still reports every plan; a start from then on
+ * fails with KVT_CANCELLED.
+ *
+ * A reset cancels the plans before it, and later plans start once those have completed. Plans that
+ * use the SSD or the remote tier also wait for the reset itself, which a stalled disk can delay. */
+
+/* What stays the same for as long as the mover is open. */
+typedef struct kvi_mover_view {
+    const kvi_config *config;
+    kvi_device *device;
+    uint32_t rank;
+    const kvt_region *regions; /* also of memory that kvtier allocated */
+    uint32_t n_regions;
+    uint64_t blocks;
+} kvi_mover_view;
+
+kvi_mover_view kvi_mover_look(kvt_mover *mover);
+
+/* The replica that loads a plan's block under KVT_SUBMIT_SHARE. The others count it as arrived. */
+static inline uint32_t kvi_share_owner(uint32_t at, uint32_t n_blocks, uint32_t replicas) {
+    return (uint32_t)((uint64_t)at * replicas / n_blocks);
+}
 
 #endif

@@ -1,0 +1,335 @@
+/* Opening and closing a mover: its device, memory, back ends and threads. */
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "base/util.h"
+#include "transfer/device_open.h"
+#include "transfer/mover_state.h"
+
+enum {
+    /* Half for each direction: enough to keep a fast disk's queue full. */
+    DEFAULT_STAGING_BYTES = 128 << 20,
+    DEFAULT_MOST_STAGING_SLOTS = 2048,
+    BOUNCE_BYTES = 4 << 20,
+    PART_PIECES = 8192,
+    PROGRESS_EVERY_US = 2000000,
+    MIB = 1 << 20,
+};
+
+/* ---- Device memory ---- */
+
+/* Every group draws its ids from the one pool. */
+static kvt_status allocate_blocks(kvt_mover *mover, uint64_t blocks) {
+    const kvt_config *user = &mover->config->user;
+    kvi_why why;
+    void *base;
+    mover->device_bytes = blocks * user->block_bytes;
+    kvt_status status = mover->device->ops->alloc(mover->device, mover->device_bytes, &base, &why);
+    if (status != KVT_OK) return kvi_fail(status, "the GPU pool: %s", why.text);
+    mover->device_base = base;
+    kvt_region regions[KVT_MAX_GROUPS];
+    for (uint32_t group = 0; group < user->n_groups; group++)
+        regions[group] = (kvt_region){.size = sizeof(kvt_region),
+                                      .group = group,
+                                      .base = base,
+                                      .stride_bytes = user->block_bytes,
+                                      .bytes = user->block_bytes};
+    return kvi_layout_init(&mover->layout, mover->config, regions, user->n_groups, blocks);
+}
+
+static kvt_status open_device(kvt_mover *mover, const kvt_memory *theirs,
+                              kvi_device_open_fn forced) {
+    const kvt_config *user = &mover->config->user;
+    kvt_memory memory = {0};
+    if (theirs) KVI_TRY(kvi_struct_read(&memory, sizeof memory, theirs, "kvt_memory"));
+    uint64_t blocks = memory.blocks ? memory.blocks : user->gpu_blocks;
+    if (!blocks)
+        return kvi_fail(KVT_INVALID,
+                        "with gpu_blocks 0, a kvt_memory must give the engine's blocks");
+    if (blocks < user->gpu_blocks || blocks > UINT32_MAX)
+        return kvi_fail(KVT_INVALID,
+                        "the memory has %" PRIu64 " blocks; it needs from gpu_blocks (%" PRIu64
+                        ") to 2^32 - 1",
+                        blocks, user->gpu_blocks);
+    if (memory.n_regions)
+        KVI_TRY(kvi_layout_init(&mover->layout, mover->config, memory.regions, memory.n_regions,
+                                blocks));
+    kvi_device_params params = {
+        .abi = KVI_DEVICE_ABI, .index = memory.device_index, .config = user};
+    KVI_TRY(
+        kvi_device_choose(&params, &mover->layout, forced, &mover->device, &mover->device_reason));
+    if (user->device == KVT_DEVICE_AUTO)
+        kvi_log(user, KVT_LOG_INFO, "rank %u uses %s", mover->rank, mover->device_reason.text);
+    return memory.n_regions ? KVT_OK : allocate_blocks(mover, blocks);
+}
+
+/* ---- Host memory ---- */
+
+static kvt_status pin_chunk(kvt_mover *mover, kvi_pinned *memory, const char *name) {
+    const kvi_host_pool *pool = &memory->pool;
+    uint32_t slots = KVI_MIN(pool->chunk_slots, pool->slots - memory->pinned_slots);
+    char *chunk = kvi_host_slot(pool, memory->pinned_slots);
+    KVI_TRY(kvi_host_touch(pool, chunk, slots * pool->slot_bytes));
+    kvi_why why;
+    kvt_status status =
+        mover->device->ops->pin(mover->device, chunk, slots * pool->slot_bytes, &why);
+    if (status != KVT_OK)
+        return kvi_fail(status, "cannot pin the %s past %" PRIu64 " MiB: %s", name,
+                        memory->pinned_slots * pool->slot_bytes / MIB, why.text);
+    memory->pinned_slots += slots;
+    return KVT_OK;
+}
+
+static kvt_status open_pinned(kvt_mover *mover, const kvi_host_params *params, kvi_pinned *memory,
+                              const char *name) {
+    const kvi_host_pool *pool = &memory->pool;
+    KVI_TRY(kvi_host_open(params, &memory->pool));
+    for (uint64_t due_us = 0; memory->pinned_slots < pool->slots;) {
+        KVI_TRY(pin_chunk(mover, memory, name));
+        bool last = memory->pinned_slots == pool->slots;
+        if (pool->slots <= pool->chunk_slots || (!last && kvi_now_us() < due_us)) continue;
+        due_us = kvi_now_us() + PROGRESS_EVERY_US;
+        kvi_log(&mover->config->user, KVT_LOG_INFO,
+                "rank %u: %s %" PRIu64 " of %" PRIu64 " MiB of the %s", mover->rank,
+                mover->device->kind == KVT_DEVICE_CUDA ? "pinned" : "mapped",
+                memory->pinned_slots * pool->slot_bytes / MIB, pool->slots * pool->slot_bytes / MIB,
+                name);
+    }
+    return KVT_OK;
+}
+
+static void close_pinned(kvt_mover *mover, kvi_pinned *memory) {
+    for (uint32_t slot = 0; slot < memory->pinned_slots; slot += memory->pool.chunk_slots)
+        mover->device->ops->unpin(mover->device, kvi_host_slot(&memory->pool, slot));
+    kvi_host_close(&memory->pool);
+}
+
+/* Of each direction. */
+static uint32_t staging_slots(const kvi_config *config) {
+    uint64_t below = (uint64_t)config->slots[KVT_SSD] + config->slots[KVT_REMOTE];
+    if (!below) return 0;
+    uint64_t slots = config->user.staging_bytes / config->slot_bytes;
+    if (!config->user.staging_bytes)
+        slots = KVI_MIN(DEFAULT_STAGING_BYTES / config->slot_bytes, DEFAULT_MOST_STAGING_SLOTS);
+    return (uint32_t)KVI_MAX(KVI_MIN(slots / 2, KVI_MIN(below, INT32_MAX)), 1);
+}
+
+static void describe_memory(kvt_mover *mover) {
+    const kvi_host_pool *pool = mover->host.pool.slots ? &mover->host.pool : &mover->staging.pool;
+    if (!pool->slots) return;
+    char node[32] = "";
+    if (pool->on_node)
+        (void)snprintf(node, sizeof node, ", NUMA node %d", mover->device->numa_node);
+    (void)snprintf(mover->host_memory, sizeof mover->host_memory, "%s pages%s%s%s",
+                   pool->huge_pages ? "huge" : "small",
+                   mover->device->kind == KVT_DEVICE_CUDA ? ", pinned" : "", node,
+                   pool->segment ? ", shared by the replicas" : "");
+}
+
+static kvt_status open_memory(kvt_mover *mover, uint64_t chunk_bytes) {
+    const kvi_config *config = mover->config;
+    kvi_host_params params = {.config = config,
+                              .slots = config->slots[KVT_HOST],
+                              .chunk_bytes = chunk_bytes,
+                              .numa_node = mover->device->numa_node,
+                              .shared = config->user.replicas > 1,
+                              .rank = mover->rank};
+    KVI_TRY(open_pinned(mover, &params, &mover->host, "host pool"));
+    params.shared = false;
+    params.slots = 2 * staging_slots(config);
+    KVI_TRY(open_pinned(mover, &params, &mover->staging, "staging area"));
+    describe_memory(mover);
+    if (mover->device->kind == KVT_DEVICE_CPU) return KVT_OK;
+    params.slots =
+        (uint32_t)KVI_MIN(KVI_MAX(BOUNCE_BYTES / config->slot_bytes, 1), mover->layout.blocks);
+    return open_pinned(mover, &params, &mover->bounce, "bounce buffer");
+}
+
+static kvt_status open_side(kvt_mover *mover, kvi_direction direction) {
+    kvi_side *side = &mover->sides[direction];
+    size_t capacity = KVI_MAX(mover->layout.n_regions, PART_PIECES);
+    uint32_t slots = mover->staging.pool.slots / 2;
+    kvi_piece *pieces = malloc(KVI_PARTS * capacity * sizeof *pieces);
+    side->parts[0].pieces.pieces = pieces;
+    side->free_staging = calloc((size_t)slots + 1, sizeof *side->free_staging);
+    if (!pieces || !side->free_staging) return kvi_no_memory("the mover's queues");
+    for (int i = KVI_PARTS; i-- > 0;) {
+        kvi_part *part = &side->parts[i];
+        part->pieces = (kvi_pieces){.pieces = pieces + (size_t)i * capacity, .capacity = capacity};
+        part->next = side->idle_parts;
+        side->idle_parts = part;
+    }
+    for (uint32_t i = slots; i-- > 0;)
+        side->free_staging[side->n_free_staging++] = direction * slots + i;
+    bool two_backends = mover->backends[KVT_SSD] && mover->backends[KVT_REMOTE];
+    side->staging_quota = two_backends ? KVI_MAX(slots - (slots + 3) / 4, 1) : slots;
+    return KVT_OK;
+}
+
+/* ---- Back ends ---- */
+
+static kvt_status open_backend(kvt_mover *mover, kvt_tier tier, kvi_backend_open_fn open) {
+    if (!mover->config->slots[tier]) return KVT_OK;
+    kvi_backend_params params = {.config = mover->config,
+                                 .shard = mover->rank / mover->config->user.replicas,
+                                 .read_only = mover->replica != 0,
+                                 .done = kvi_mover_ios_done,
+                                 .context = mover};
+    kvi_backend *backend;
+    KVI_TRY(open(&params, &backend));
+    mover->backends[tier] = backend;
+    return KVT_OK;
+}
+
+static kvt_status take_inventory(kvt_mover *mover) {
+    kvi_backend *ssd = mover->backends[KVT_SSD];
+    kvi_record *records = NULL;
+    size_t count = 0;
+    if (ssd && ssd->ops->inventory && mover->replica == 0)
+        KVI_TRY(ssd->ops->inventory(ssd, &records, &count));
+    kvi_inventory_header header = {
+        .magic = KVI_INVENTORY_MAGIC, .count = (uint32_t)count, .config_tag = mover->config->tag};
+    size_t record_bytes = count * sizeof *records;
+    char *data = realloc(records, sizeof header + record_bytes);
+    if (!data) {
+        free(records);
+        return kvi_no_memory("the SSD store's inventory");
+    }
+    memmove(data + sizeof header, data, record_bytes);
+    memcpy(data, &header, sizeof header);
+    mover->inventory = data;
+    mover->inventory_bytes = sizeof header + record_bytes;
+    return KVT_OK;
+}
+
+/* ---- The handle ---- */
+
+static kvt_status open_conds(kvt_mover *mover) {
+    KVI_TRY(kvi_cond_init(&mover->wake_loop));
+    kvt_status status = kvi_cond_init(&mover->progress);
+    mover->has_conds = status == KVT_OK;
+    if (!mover->has_conds) pthread_cond_destroy(&mover->wake_loop);
+    return status;
+}
+
+/* What can be refused quickly comes before the pinning, which can take minutes. */
+static kvt_status open_parts(kvt_mover *mover, const kvt_memory *memory,
+                             const kvi_mover_parts *parts) {
+    const kvt_config *user = &mover->config->user;
+    if (user->device == KVT_DEVICE_NONE)
+        return kvi_fail(KVT_INVALID, "a mover needs a device; KVT_DEVICE_NONE is for kvt_open");
+    if (mover->rank >= user->ranks)
+        return kvi_fail(KVT_INVALID, "no rank %u among %u", mover->rank, user->ranks);
+    mover->replica = mover->rank % user->replicas;
+    KVI_TRY(open_conds(mover));
+    KVI_TRY(kvi_flag_open(&mover->flag));
+    KVI_TRY(open_device(mover, memory, parts->open_device));
+    KVI_TRY(
+        open_backend(mover, KVT_REMOTE, parts->open_remote ? parts->open_remote : kvi_remote_open));
+    KVI_TRY(open_backend(mover, KVT_SSD, parts->open_ssd ? parts->open_ssd : kvi_disk_open));
+    KVI_TRY(take_inventory(mover));
+    KVI_TRY(open_memory(mover, parts->chunk_bytes));
+    KVI_TRY(open_side(mover, KVI_TO_DEVICE));
+    KVI_TRY(open_side(mover, KVI_TO_HOST));
+    return kvi_mover_start_threads(mover);
+}
+
+kvt_status kvi_mover_open(const kvt_config *config, uint32_t rank, const kvt_memory *memory,
+                          const kvi_mover_parts *parts, kvt_mover **out) {
+    static const kvi_mover_parts usual_parts = {0};
+    if (!out) return kvi_fail(KVT_INVALID, "the place for the mover is NULL");
+    if (!parts) parts = &usual_parts;
+    kvt_mover *mover = calloc(1, sizeof *mover);
+    if (!mover) return kvi_no_memory("a mover");
+    mover->rank = rank;
+    mover->on_completion = parts->on_completion;
+    mover->context = parts->context;
+    mover->flag.fd = -1;
+    mover->mutex = (pthread_mutex_t)PTHREAD_MUTEX_INITIALIZER;
+    mover->bounce_mutex = (pthread_mutex_t)PTHREAD_MUTEX_INITIALIZER;
+    mover->wake_resetter = (pthread_cond_t)PTHREAD_COND_INITIALIZER;
+    for (int i = 1; i < KVI_SPARE_JOBS; i++) mover->spares[i - 1].next = &mover->spares[i];
+    mover->spare_jobs = mover->spares;
+
+    kvt_status status = kvi_config_new(config, &mover->config);
+    if (status == KVT_OK) status = open_parts(mover, memory, parts);
+    if (status == KVT_OK) {
+        *out = mover;
+        return KVT_OK;
+    }
+    kvi_why why; /* closing may leave a message of its own */
+    (void)snprintf(why.text, sizeof why.text, "%s", kvt_last_error());
+    kvt_mover_close(mover);
+    return kvi_fail(status, "%s", why.text);
+}
+
+kvt_status kvt_mover_open(const kvt_config *config, uint32_t rank, const kvt_memory *memory,
+                          kvt_mover **mover) {
+    return kvi_mover_open(config, rank, memory, NULL, mover);
+}
+
+void kvt_mover_close(kvt_mover *mover) {
+    if (!mover) return;
+    kvi_mover_stop_threads(mover);
+    kvi_mover_drop_reports(mover);
+    for (kvt_tier tier = KVT_SSD; tier < KVT_TIERS; tier++)
+        if (mover->backends[tier]) mover->backends[tier]->ops->close(mover->backends[tier]);
+    if (mover->device) {
+        close_pinned(mover, &mover->bounce);
+        close_pinned(mover, &mover->staging);
+        close_pinned(mover, &mover->host);
+        if (mover->device_base)
+            mover->device->ops->release(mover->device, mover->device_base, mover->device_bytes);
+        mover->device->ops->close(mover->device);
+    }
+    for (int direction = 0; direction < 2; direction++) {
+        free(mover->sides[direction].parts[0].pieces.pieces);
+        free(mover->sides[direction].free_staging);
+    }
+    kvi_layout_free(&mover->layout);
+    kvi_flag_close(&mover->flag);
+    if (mover->has_conds) {
+        pthread_cond_destroy(&mover->wake_loop);
+        pthread_cond_destroy(&mover->progress);
+    }
+    pthread_cond_destroy(&mover->wake_resetter);
+    pthread_mutex_destroy(&mover->bounce_mutex);
+    pthread_mutex_destroy(&mover->mutex);
+    free(mover->inventory);
+    free(mover->config);
+    free(mover);
+}
+
+kvt_status kvt_mover_describe(kvt_mover *mover, kvt_mover_info *theirs) {
+    if (!mover) return kvi_fail(KVT_INVALID, "the mover is NULL");
+    KVI_TRY(kvi_struct_check(theirs, sizeof *theirs, "kvt_mover_info"));
+    kvi_backend *ssd = mover->backends[KVT_SSD];
+    kvt_mover_info info = {.device = mover->device->kind,
+                           .device_reason = mover->device_reason.text,
+                           .host_memory = mover->host_memory,
+                           .ssd_io = ssd ? ssd->ops->describe(ssd) : "",
+                           .device_base = mover->device_base};
+    kvi_struct_write(theirs, kvi_struct_size(theirs), &info, sizeof info);
+    return KVT_OK;
+}
+
+kvt_status kvt_mover_inventory(kvt_mover *mover, const void **data, size_t *bytes) {
+    if (!mover || !data || !bytes) return kvi_fail(KVT_INVALID, "the mover or a result is NULL");
+    pthread_mutex_lock(&mover->mutex);
+    const void *inventory = mover->inventory;
+    pthread_mutex_unlock(&mover->mutex);
+    if (!inventory) return kvi_fail(KVT_STALE, "the inventory is gone after the first submit");
+    *data = inventory;
+    *bytes = mover->inventory_bytes;
+    return KVT_OK;
+}
+
+kvi_mover_view kvi_mover_look(kvt_mover *mover) {
+    return (kvi_mover_view){.config = mover->config,
+                            .device = mover->device,
+                            .rank = mover->rank,
+                            .regions = mover->layout.regions,
+                            .n_regions = mover->layout.n_regions,
+                            .blocks = mover->layout.blocks};
+}

@@ -1,0 +1,175 @@
+/* Inside a mover. One thread, the loop, makes every decision and owns the jobs' progress. Callers,
+ * the device and the back ends reach it through an inbox, so no lock is held for long.
+ *
+ *   mover_open.c    memory, files and threads      mover_loop.c    order, deadlines and resets
+ *   mover.c         submits and completions        mover_job.c     one plan's pipeline
+ *   mover_access.c  blocks for tools and tests */
+#ifndef KVI_MOVER_STATE_H
+#define KVI_MOVER_STATE_H
+
+#include <stdatomic.h>
+
+#include "base/thread.h"
+#include "pool/host.h"
+#include "transfer/mover.h"
+#include "transfer/pieces.h"
+#include "transfer/plan.h"
+
+enum {
+    KVI_PARTS = 16,      /* copies in flight, in each direction */
+    KVI_SPARE_JOBS = 64, /* plans that can fail with a completion while there is no memory */
+};
+
+typedef struct kvi_job kvi_job;
+
+/* A completion on its way to the caller. */
+typedef struct kvi_report {
+    struct kvi_report *next;
+    kvi_job *job;
+    bool lingering;
+} kvi_report;
+
+/* One plan, from its submit until its last completion has been taken. */
+struct kvi_job {
+    kvi_plan_header header;
+    uint32_t flags;
+    bool spare, uses_device, uses_backend;
+    atomic_bool cancel_wanted;
+
+    /* The loop's. */
+    kvi_job *next;
+    kvi_plan plan;            /* a private copy; freed with the header that it points to */
+    struct kvi_block *blocks; /* NULL in a job that failed at its submit */
+    kvi_io *ios;              /* one for each block, if any uses a back end */
+    kvi_fence *fence;
+    uint64_t deadline_us;
+    /* Blocks below `begun` have started for their buffer, those below `forwarded` have started
+     * from it, and those below `arrived` are done. None from `limit` on counts or starts. */
+    uint32_t begun, forwarded, arrived, limit;
+    uint32_t ios_out, parts_out;
+    uint64_t layer;       /* the next to copy layer-wise; KVI_WHOLE_BLOCK when none is left */
+    uint32_t layer_block; /* the next block of that layer */
+    bool held;            /* behind a reset */
+    bool layers_begun, overdue, withdrawn, reported;
+    kvt_completion completion; /* fixed once reported */
+
+    /* Under the mutex. */
+    kvi_job *newer, *older; /* among the known jobs */
+    bool known, ended;
+    uint64_t layers_ready; /* every block has the layers below this */
+    kvi_report reports[2]; /* by `lingering` */
+};
+
+/* One copy of the device: some blocks of a job, whole or one layer of each. */
+typedef struct kvi_part {
+    kvi_copy copy;
+    struct kvi_part *next;
+    kvi_job *job; /* NULL while idle */
+    uint32_t first, end;
+    uint64_t layer;
+    kvi_pieces pieces;
+} kvi_part;
+
+/* Loads and stores each have their own, so that neither can starve the other. */
+typedef struct kvi_side {
+    kvi_part parts[KVI_PARTS];
+    kvi_part *idle_parts;
+    uint32_t *free_staging, n_free_staging;
+    /* Less than all with two back ends, so that one which stalls leaves room for the other. */
+    uint32_t staging_quota, staging_held[KVT_TIERS];
+} kvi_side;
+
+typedef struct kvi_pinned {
+    kvi_host_pool pool;
+    uint32_t pinned_slots;
+} kvi_pinned;
+
+typedef struct kvi_inbox {
+    kvi_job *jobs, *last_job;
+    kvi_part *parts;
+    kvi_io *ios;
+    kvi_job *reset; /* that the back ends have carried out */
+    kvt_status reset_status;
+    kvt_tier reset_tier;
+    bool news;
+} kvi_inbox;
+
+struct kvt_mover {
+    kvi_config *config;
+    uint32_t rank, replica; /* replica 0 is its shard's writer */
+    kvi_completion_fn on_completion;
+    void *context;
+    kvi_device *device;
+    kvi_backend *backends[KVT_TIERS];
+    kvi_layout layout;
+    void *device_base;
+    size_t device_bytes;
+    kvi_pinned host, staging;
+    kvi_why device_reason;
+    char host_memory[96];
+
+    /* For kvt_mover_wait_read and _wait_write on a GPU. */
+    pthread_mutex_t bounce_mutex;
+    kvi_pinned bounce;
+
+    /* The loop's. */
+    kvi_job *jobs, **jobs_end; /* in the order of their submits */
+    kvi_side sides[2];         /* by kvi_direction */
+    bool device_failed, resetting;
+
+    pthread_mutex_t mutex;
+    pthread_cond_t wake_loop, wake_resetter, progress;
+    kvi_inbox inbox;
+    kvi_job *reset_wanted;
+    kvi_job *newest; /* known jobs: those whose first completion has not been taken */
+    kvi_job *spare_jobs;
+    kvi_report *reports, *last_report;
+    kvi_flag flag;
+    void *inventory;
+    size_t inventory_bytes;
+    bool closing, loop_ended;
+
+    pthread_t loop, resetter;
+    bool has_conds, has_loop, has_resetter;
+    kvi_job spares[KVI_SPARE_JOBS];
+};
+
+/* ---- mover.c ---- */
+
+/* Unlocks the mutex, after a change to the inbox. */
+void kvi_mover_notify(kvt_mover *mover);
+
+/* Hands a job's completion to the caller. Unless it lingers, the job is gone afterwards. */
+void kvi_mover_report(kvt_mover *mover, kvi_job *job, bool lingering);
+
+/* Frees the completions that nobody took. */
+void kvi_mover_drop_reports(kvt_mover *mover);
+
+/* ---- mover_loop.c ---- */
+
+kvt_status kvi_mover_start_threads(kvt_mover *mover);
+void kvi_mover_stop_threads(kvt_mover *mover); /* after ending every job */
+void kvi_mover_copy_done(kvi_copy *copy);
+void kvi_mover_ios_done(void *mover, kvi_io *list);
+
+/* ---- mover_job.c ---- */
+
+/* Gives a job with a checked plan the memory that it needs to run; on the submitter's thread. */
+kvt_status kvi_job_prepare(const kvt_mover *mover, kvi_job *job);
+void kvi_job_release(kvi_job *job);
+
+/* Starts whatever can start now. */
+void kvi_job_advance(kvt_mover *mover, kvi_job *job);
+void kvi_job_take_part(kvt_mover *mover, kvi_part *part);
+void kvi_job_take_io(kvt_mover *mover, kvi_io *io);
+
+/* Gives up the blocks from `at` on, unless an earlier one has failed. */
+void kvi_job_fail(kvt_mover *mover, kvi_job *job, uint32_t at, kvt_status status, kvt_tier tier);
+
+/* Gives up what has not arrived. After KVT_TIMED_OUT, blocks in their last copy go on. */
+void kvi_job_stop(kvt_mover *mover, kvi_job *job, kvt_status status);
+
+/* Every block of a load has the layers below this one. */
+uint64_t kvi_job_layers_ready(const kvt_mover *mover, const kvi_job *job);
+
+#endif
