@@ -91,8 +91,8 @@ lint-format:
 
 lint-tidy:
 	@$(PACKAGES) lint
-	@$(call configure,build,-DKVTIER_TESTS=ON)
-	@scripts/tidy build $(JOBS) $(FILES)
+	@$(call configure,build-lint)
+	@scripts/tidy build-lint $(JOBS) $(FILES)
 
 format: ## apply clang-format
 	@clang-format -i $(C_FILES)
