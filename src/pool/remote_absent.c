@@ -2,10 +2,8 @@
 #include "base/error.h"
 #include "pool/backend.h"
 
-#ifndef KVI_HAVE_HIREDIS
 kvt_status kvi_remote_open(const kvi_backend_params *params, kvi_backend **backend) {
     (void)params;
     (void)backend;
     return kvi_fail(KVT_UNSUPPORTED, "this build has no remote tier; rebuild it with hiredis");
 }
-#endif
