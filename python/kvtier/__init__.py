@@ -21,6 +21,7 @@ from kvtier.config import Config, Group, parse_size
 from kvtier.keys import KEY_BYTES, keys_from_hashes, keys_from_tokens, namespace
 from kvtier.memory import Memory, Region, regions_of
 from kvtier.mover import Mover
+from kvtier.pages import Pages, PagesStats
 
 __version__ = _version()
 __all__ = [
@@ -35,6 +36,8 @@ __all__ = [
     "Match",
     "Memory",
     "Mover",
+    "Pages",
+    "PagesStats",
     "Region",
     "Request",
     "Result",
