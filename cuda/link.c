@@ -19,8 +19,8 @@ enum { STAGING_BLOCKS = 16, SPIN_US = 200, NAP_US = 50 };
     X(AllGather)                                                                                   \
     X(AllReduce)                                                                                   \
     X(CommCount)                                                                                   \
-    X(CommCuDevice) X(CommGetAsyncError) X(CommUserRank) X(GetErrorString) X(GroupEnd)             \
-        X(GroupStart) X(Recv) X(Send)
+    X(CommCuDevice)                                                                                \
+    X(CommGetAsyncError) X(CommUserRank) X(GetErrorString) X(GroupEnd) X(GroupStart) X(Recv) X(Send)
 
 struct kvi_link {
     kvi_gpu *gpu;
@@ -211,18 +211,18 @@ static kvt_status check_call(kvi_link *link, const kvi_link_call *call) {
     return kvi_fail(KVT_INVALID, "the stream is not one of GPU %d", link->gpu->index);
 }
 
-/* Runs a vote if there are words, and otherwise a round. */
+/* Runs the round if there is one, and otherwise a vote. */
 static kvt_status run(kvi_link *link, const kvi_link_call *call, uint64_t *words,
                       const kvi_round *round) {
     if (link->failed) return kvi_fail(KVT_DEVICE, "after an earlier error: %s", link->failure.text);
     kvi_visit visit;
     kvt_status status = kvi_enter(link->gpu, &visit);
     if (status == KVT_OK) {
-        uint64_t range = words ? kvi_range_start("nccl: agree", VOTE_BYTES)
-                               : kvi_range_start("nccl: move", round->bytes);
+        uint64_t range = round ? kvi_range_start("nccl: move", round->bytes)
+                               : kvi_range_start("nccl: agree", VOTE_BYTES);
         status = check_call(link, call);
         if (status == KVT_OK) {
-            status = words ? run_vote(link, call, words) : run_round(link, call, round);
+            status = round ? run_round(link, call, round) : run_vote(link, call, words);
         }
         kvi_range_end(range);
         /* So that closing can tell when the buffers are free. */

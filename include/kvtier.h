@@ -7,8 +7,10 @@
 #include "kvtier/cache.h"
 #include "kvtier/config.h"
 #include "kvtier/core.h"
+#include "kvtier/doctor.h"
 #include "kvtier/inspect.h"
 #include "kvtier/mover.h"
+#include "kvtier/nccl.h"
 #include "kvtier/pages.h"
 
 #endif
