@@ -1,7 +1,36 @@
 #include "measure.h"
 
 #include <math.h>
+#include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
+
+/* The number after `label` at the start of a line, or 0. */
+static uint64_t number_in(const char *path, const char *label) {
+    FILE *file = fopen(path, "re");
+    if (!file) return 0;
+    uint64_t number = 0;
+    char line[256];
+    while (!number && fgets(line, sizeof line, file))
+        if (strncmp(line, label, strlen(label)) == 0)
+            number = strtoull(line + strlen(label), NULL, 10);
+    fclose(file);
+    return number;
+}
+
+uint64_t measure_resident_bytes(void) {
+    return number_in("/proc/self/status", "VmRSS:") << 10;
+}
+
+uint64_t measure_available_bytes(void) {
+    const uint64_t limits[] = {number_in("/proc/meminfo", "MemAvailable:") << 10,
+                               number_in("/sys/fs/cgroup/memory.max", ""),
+                               number_in("/sys/fs/cgroup/memory/memory.limit_in_bytes", "")};
+    uint64_t least = UINT64_MAX;
+    for (size_t i = 0; i < sizeof limits / sizeof *limits; i++)
+        if (limits[i] && limits[i] < least) least = limits[i];
+    return least;
+}
 
 static int compare_doubles(const void *left, const void *right) {
     double a = *(const double *)left;

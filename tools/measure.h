@@ -1,4 +1,4 @@
-/* Clocks, order statistics and seeded random numbers for the commands that measure. */
+/* Clocks, memory, order statistics and seeded random numbers for the commands that measure. */
 #ifndef KVTIER_TOOLS_MEASURE_H
 #define KVTIER_TOOLS_MEASURE_H
 
@@ -15,6 +15,12 @@ static inline uint64_t measure_now_ns(void) {
 static inline double measure_seconds_since(uint64_t start_ns) {
     return (double)(measure_now_ns() - start_ns) / 1e9;
 }
+
+/* This process's memory now, or 0 if the system does not say. */
+uint64_t measure_resident_bytes(void);
+
+/* The memory that it could still use, within its container's limit; UINT64_MAX if unknown. */
+uint64_t measure_available_bytes(void);
 
 /* SplitMix64: any seed will do, 0 too. */
 static inline uint64_t measure_random(uint64_t *state) {
