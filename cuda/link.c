@@ -211,38 +211,42 @@ static kvt_status check_call(kvi_link *link, const kvi_link_call *call) {
     return kvi_fail(KVT_INVALID, "the stream is not one of GPU %d", link->gpu->index);
 }
 
-/* Runs the round if there is one, and otherwise a vote. */
-static kvt_status run(kvi_link *link, const kvi_link_call *call, uint64_t *words,
-                      const kvi_round *round) {
+static kvt_status enter(kvi_link *link, kvi_visit *visit) {
     if (link->failed) return kvi_fail(KVT_DEVICE, "after an earlier error: %s", link->failure.text);
-    kvi_visit visit;
-    kvt_status status = kvi_enter(link->gpu, &visit);
-    if (status == KVT_OK) {
-        uint64_t range = round ? kvi_range_start("nccl: move", round->bytes)
-                               : kvi_range_start("nccl: agree", VOTE_BYTES);
-        status = check_call(link, call);
-        if (status == KVT_OK) {
-            status = round ? run_round(link, call, round) : run_vote(link, call, words);
-        }
-        kvi_range_end(range);
-        /* So that closing can tell when the buffers are free. */
-        if (link->unmarked)
-            link->unmarked = cudaEventRecord(link->event, call->stream) != cudaSuccess;
-        kvi_leave(link->gpu, &visit);
-    }
-    if (status == KVT_OK || status == KVT_INVALID) return status;
-    link->failed = true;
+    kvt_status status = kvi_tell(kvi_enter(link->gpu, visit), &link->failure);
+    link->failed = status != KVT_OK;
+    return status;
+}
+
+static kvt_status leave(kvi_link *link, const kvi_link_call *call, kvi_visit *visit,
+                        kvt_status status) {
+    /* So that closing can tell when the buffers are free. */
+    if (link->unmarked) link->unmarked = cudaEventRecord(link->event, call->stream) != cudaSuccess;
+    kvi_leave(link->gpu, visit);
+    link->failed = status != KVT_OK && status != KVT_INVALID;
     return kvi_tell(status, &link->failure);
 }
 
 static kvt_status vote(kvi_link *link, const kvi_link_call *call, uint64_t words[KVI_VOTE_WORDS],
                        kvi_why *why) {
-    return kvi_tell(run(link, call, words, NULL), why);
+    kvi_visit visit;
+    KVI_TRY(kvi_tell(enter(link, &visit), why));
+    uint64_t range = kvi_range_start("nccl: agree", VOTE_BYTES);
+    kvt_status status = check_call(link, call);
+    if (status == KVT_OK) status = run_vote(link, call, words);
+    kvi_range_end(range);
+    return kvi_tell(leave(link, call, &visit, status), why);
 }
 
 static kvt_status exchange(kvi_link *link, const kvi_link_call *call, const kvi_round *round,
                            kvi_why *why) {
-    return kvi_tell(run(link, call, NULL, round), why);
+    kvi_visit visit;
+    KVI_TRY(kvi_tell(enter(link, &visit), why));
+    uint64_t range = kvi_range_start("nccl: move", round->bytes);
+    kvt_status status = check_call(link, call);
+    if (status == KVT_OK) status = run_round(link, call, round);
+    kvi_range_end(range);
+    return kvi_tell(leave(link, call, &visit, status), why);
 }
 
 static bool is_idle(const kvi_link *link, uint64_t deadline_us) {
