@@ -11,7 +11,7 @@ def main() -> None:
     # Python ignores these two, and an ignored signal stays ignored across exec.
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)
     signal.signal(signal.SIGXFSZ, signal.SIG_DFL)
-    command = LIBRARY_DIR / "kvtier"
+    command = str(LIBRARY_DIR / "kvtier")
     os.execv(command, [command, *sys.argv[1:]])
 
 

@@ -31,7 +31,7 @@ class Mover(Handle):
         check(lib.kvt_mover_inventory(self._handle, data, size))
         return bytes(ffi.buffer(data[0], size[0])) if size[0] else b""
 
-    def submit(self, plan: bytes, stream: int = 0) -> None:
+    def submit(self, plan: bytes, *, stream: int = 0) -> None:
         """Starts a plan after the work that the CUDA stream has now."""
         check(lib.kvt_mover_submit(self._handle, plan, len(plan), ffi.cast("void *", stream), 0))
 
@@ -48,7 +48,7 @@ class Mover(Handle):
             if status == Status.TIMED_OUT:
                 return taken
             check(status)
-            taken += ffi.buffer(batch, count[0] * ffi.sizeof("kvt_completion"))[:]
+            taken += bytes(ffi.buffer(batch, count[0] * ffi.sizeof("kvt_completion")))
             if count[0] < _BATCH:
                 return taken
 

@@ -1,0 +1,215 @@
+"""vLLM's connector interface. One instance lives in the scheduler, and one in each worker."""
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from vllm.distributed.kv_transfer.kv_connector.v1.base import (
+    KVConnectorBase_V1,
+    KVConnectorRole,
+    KVConnectorTransferResults,
+    SupportsHMA,
+)
+from vllm.v1.metrics.cache_hit_source import CacheHitSource
+
+from kvtier import Error, Status, Tier
+from kvtier.vllm._log import logger
+from kvtier.vllm._messages import Completions, Handshake, Step
+from kvtier.vllm._metrics import Prometheus, Report, Reporter
+from kvtier.vllm._scheduler import Scheduler
+from kvtier.vllm._settings import Settings
+from kvtier.vllm._worker import Worker
+
+_HIT_SOURCES = {
+    Tier.HOST: CacheHitSource.HOST,
+    Tier.SSD: CacheHitSource.DISK,
+    Tier.REMOTE: CacheHitSource.EXTERNAL_UNSPECIFIED,
+}
+
+
+class KVTierConnector(KVConnectorBase_V1, SupportsHMA):
+    """Keeps vLLM's KV blocks in host memory, on SSD and on a server."""
+
+    _scheduler: Scheduler  # from the handshake on
+    _worker: Worker  # from register_kv_caches on
+
+    def __init__(self, vllm_config: Any, role: Any, kv_cache_config: Any) -> None:
+        super().__init__(vllm_config, role, kv_cache_config)
+        self._settings = Settings.read(self._kv_transfer_config.kv_connector_extra_config)
+        self._reporter = Reporter()
+        _refuse_unsupported(vllm_config.parallel_config)
+        if role == KVConnectorRole.SCHEDULER:
+            _warn_of_pitfalls(vllm_config, self._settings)
+
+    @classmethod
+    def requires_piecewise_for_cudagraph(cls, extra_config: Mapping[str, Any]) -> bool:
+        Settings.read(extra_config)  # the one hook that sees them before the model is loaded
+        return False
+
+    @property
+    def requires_kv_delivery(self) -> bool:
+        return False
+
+    def shutdown(self) -> None:
+        if hasattr(self, "_worker"):
+            self._worker.close()
+        if hasattr(self, "_scheduler"):
+            self._scheduler.cache.close()
+
+    # ---- In the scheduler ----
+
+    def set_xfer_handshake_metadata_pp_aware(self, metadata: Mapping[Any, Handshake]) -> None:
+        ranks = list(metadata.values())
+        self._scheduler = Scheduler(
+            self._vllm_config, self._kv_cache_config, self._kv_cache_manager, ranks
+        )
+        stats = self._scheduler.cache.stats()
+        logger.info(
+            "kvtier holds %d blocks in host memory and %d on SSD, of which %d were found there",
+            stats.capacity_blocks[Tier.HOST],
+            stats.capacity_blocks[Tier.SSD],
+            stats.restored_blocks,
+        )
+
+    def on_new_request(self, request: Any) -> None:
+        self._scheduler.arrive(request)
+
+    def get_num_new_matched_tokens(
+        self, request: Any, num_computed_tokens: int
+    ) -> tuple[int | None, bool]:
+        tokens = self._scheduler.match(request, num_computed_tokens)
+        return tokens, bool(tokens)
+
+    def update_state_after_alloc(self, request: Any, blocks: Any, num_external_tokens: int) -> None:
+        self._scheduler.admit(request, blocks, num_external_tokens)
+
+    def get_external_cache_hit_sources(
+        self, request: Any, num_external_tokens: int
+    ) -> dict[Any, int]:
+        tiers = self._scheduler.hit_tiers(request)
+        return {_HIT_SOURCES[tier]: tokens for tier, tokens in tiers.items()}
+
+    def build_connector_meta(self, scheduler_output: Any) -> Step:
+        return self._scheduler.build_step(scheduler_output)
+
+    def update_connector_output(self, connector_output: Any) -> None:
+        completions = connector_output.kv_connector_worker_meta
+        if completions and (loaded := self._scheduler.complete(completions.data)):
+            # vLLM reads this next, which spares a whole load the round trip through the workers.
+            connector_output.finished_recving = loaded | (
+                connector_output.finished_recving or set()
+            )
+
+    def request_finished(self, request: Any, block_ids: Any) -> tuple[bool, None]:
+        self._scheduler.finish(request)
+        return False, None  # stores hold their own blocks
+
+    request_finished_all_groups = request_finished
+
+    def has_pending_push_work(self) -> bool:
+        return self._scheduler.is_busy()
+
+    def has_pending_block_frees(self) -> bool:
+        return self._scheduler.will_free_blocks()
+
+    def reset_cache(self) -> bool:
+        try:
+            self._scheduler.reset()
+        except Error as error:
+            logger.error("kvtier could not reset: %s", error)
+            return False
+        return True
+
+    def take_events(self) -> Iterable[Any]:
+        events = self._scheduler.events
+        return events.translate(self._scheduler.cache.take_events()) if events else ()
+
+    def get_kv_connector_stats(self) -> Report | None:
+        if self.role != KVConnectorRole.SCHEDULER or not self._scheduler.changed:
+            return None
+        self._scheduler.changed = False
+        return self._reporter.report(self._scheduler.cache.stats())
+
+    # ---- In a worker ----
+
+    def register_kv_caches(self, kv_caches: Mapping[str, Any]) -> None:
+        self._worker = Worker(self._vllm_config, self._kv_cache_config, self._settings, kv_caches)
+
+    def get_handshake_metadata(self) -> Handshake:
+        return self._worker.handshake()
+
+    def bind_connector_metadata(self, connector_metadata: Step) -> None:
+        super().bind_connector_metadata(connector_metadata)
+        self._worker.before_forward(connector_metadata)
+
+    def start_load_kv(self, forward_context: Any, **kwargs: Any) -> None:
+        """Loads have started already: vLLM calls this only after the forward pass."""
+
+    def wait_for_layer_load(self, layer_name: str) -> None:
+        """A request is scheduled only once its load has ended."""
+
+    def save_kv_layer(self, *args: Any, **kwargs: Any) -> None:
+        """Blocks are stored whole, so that CUDA graphs stay whole too."""
+
+    def wait_for_save(self) -> None:
+        self._worker.after_forward()
+
+    def get_transfer_results(self, finished_req_ids: set[str]) -> Any:
+        step = self._worker.step
+        return KVConnectorTransferResults(set(), set(step.finished_loads), set(step.failed_loads))
+
+    def get_block_ids_with_load_errors(self) -> set[int]:
+        return set(self._worker.step.invalid_blocks)
+
+    def build_connector_worker_meta(self) -> Completions | None:
+        return self._worker.completions()
+
+    # ---- In the front end ----
+
+    @classmethod
+    def build_kv_connector_stats(cls, data: dict[str, int] | None = None) -> Report:
+        return Report(data or {})
+
+    @classmethod
+    def build_prom_metrics(
+        cls, vllm_config: Any, metric_types: Any, labelnames: Any, per_engine_labelvalues: Any
+    ) -> Prometheus:
+        return Prometheus(vllm_config, metric_types, labelnames, per_engine_labelvalues)
+
+
+def _refuse_unsupported(parallel: Any) -> None:
+    if parallel.prefill_context_parallel_size > 1:
+        raise Error("kvtier does not support prefill context parallelism", Status.UNSUPPORTED)
+    if parallel.distributed_executor_backend == "external_launcher" and parallel.world_size > 1:
+        raise Error(
+            "kvtier needs one scheduler for all ranks, and external_launcher gives each its own",
+            Status.UNSUPPORTED,
+        )
+
+
+def _warn_of_pitfalls(vllm_config: Any, settings: Settings) -> None:
+    if vllm_config.kv_transfer_config.kv_load_failure_policy != "recompute":
+        logger.warning(
+            "A kvtier load that fails will fail its request. Add "
+            '"kv_load_failure_policy": "recompute" to --kv-transfer-config.'
+        )
+    if "@" in settings.remote:
+        logger.warning(
+            'vLLM logs its arguments. If "remote" holds a password, move it to the environment '
+            "variable KVTIER_REMOTE_PASSWORD."
+        )
+    if not settings.persistent:
+        return
+    algorithm = vllm_config.cache_config.prefix_caching_hash_algo
+    if (seed := os.environ.get("PYTHONHASHSEED")) is not None:
+        logger.warning(
+            "vLLM seeds its block hashes with PYTHONHASHSEED, so only processes where it is %s "
+            "will find the blocks that kvtier stores. Set it alike everywhere, or nowhere.",
+            seed,
+        )
+    elif algorithm.startswith("xxhash"):
+        logger.warning(
+            "vLLM seeds %s at random, so no other process will find the blocks that kvtier "
+            "stores. Use --prefix-caching-hash-algo sha256, or set PYTHONHASHSEED.",
+            algorithm,
+        )

@@ -1,0 +1,43 @@
+"""What passes between the scheduler and the workers. vLLM pickles these."""
+
+from dataclasses import dataclass, field
+
+from vllm.distributed.kv_transfer.kv_connector.v1.base import (
+    KVConnectorHandshakeMetadata,
+    KVConnectorMetadata,
+    KVConnectorWorkerMetadata,
+)
+
+from kvtier import Config
+
+
+@dataclass
+class Handshake(KVConnectorHandshakeMetadata):
+    """From each worker, once. Only workers see the tensors, so they settle the config."""
+
+    config: Config
+    rank: int
+    inventory: bytes
+
+
+@dataclass
+class Step(KVConnectorMetadata):
+    """To every worker, each step."""
+
+    early_plans: list[bytes] = field(default_factory=list)  # these overlap the forward pass
+    late_plans: list[bytes] = field(default_factory=list)  # these read what it writes
+    only_loading: bool = False  # the engine has nothing to do until a load ends
+    # The cache judges a load, but vLLM takes the verdict only from its workers.
+    finished_loads: set[str] = field(default_factory=set)
+    failed_loads: set[str] = field(default_factory=set)
+    invalid_blocks: set[int] = field(default_factory=set)
+
+
+@dataclass
+class Completions(KVConnectorWorkerMetadata):
+    """From the workers, after a step in which plans ended."""
+
+    data: bytes
+
+    def aggregate(self, other: "Completions") -> "Completions":
+        return Completions(self.data + other.data)

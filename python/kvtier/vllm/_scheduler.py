@@ -1,0 +1,308 @@
+"""The scheduler's half of the connector: the cache, and each request's way through it."""
+
+from array import array
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from vllm.v1.request import RequestStatus
+
+from kvtier import KEY_BYTES, NO_BLOCK, Cache, Error, Request, Result, Table, Tier
+from kvtier.vllm._events import Events
+from kvtier.vllm._keys import Chain, Keys
+from kvtier.vllm._log import logger
+from kvtier.vllm._messages import Handshake, Step
+
+
+@dataclass(slots=True)
+class _State:
+    """What is known of one request."""
+
+    request: Any
+    chain: Chain = field(default_factory=Chain)
+    lookup: int = 0  # the ticket of a prefetch that asks the remote tier
+    have_tokens: int = 0  # vLLM's own hit
+    limit_tokens: int | None = None  # after a failed load: what did arrive
+    lease: int = 0
+    tier_tokens: Sequence[int] = ()
+    computing: bool = False  # it has been scheduled since it got the lease
+    offered_tokens: int = 0
+
+
+@dataclass(slots=True)
+class _Load:
+    state: _State
+    hit_tokens: int
+    first_table: Table
+
+
+class Scheduler:
+    def __init__(
+        self, vllm_config: Any, kv_cache_config: Any, manager: Any, ranks: Sequence[Handshake]
+    ) -> None:
+        config = ranks[0].config
+        if sorted(rank.rank for rank in ranks) != list(range(config.ranks)):
+            raise Error(f"kvtier heard from {len(ranks)} of {config.ranks} ranks")
+        self.cache = Cache.scheduler(config)
+        for rank in ranks:
+            self.cache.restore(rank.rank, rank.inventory)
+        self._manager, self._pool = manager, manager.block_pool
+        self._groups, self._group_ids = config.groups, kv_cache_config.prefix_cacheable_group_ids
+        self._key_tokens = config.block_tokens
+        self._finest_tokens = min(group.block_tokens for group in config.groups)
+        self._remote = bool(config.remote_url)
+        self._prefetches = self._remote or bool(config.ssd_dirs)
+        # vLLM can resume a request within a failed load only if this is its one group.
+        self._resumes = len(kv_cache_config.kv_cache_groups) == 1 and self._groups[0].kind == "full"
+        transfer, speculative = vllm_config.kv_transfer_config, vllm_config.speculative_config
+        self._reads, self._writes = transfer.is_kv_consumer, transfer.is_kv_producer
+        self._drops_last_block = bool(speculative and speculative.use_eagle_block_drop())
+        self._keys = Keys(config.space, persistent=self._prefetches)
+        self.events = Events(config, kv_cache_config, self._keys) if config.max_events else None
+
+        self._states: dict[str, _State] = {}
+        self._lookups: dict[int, _State] = {}
+        self._loads: dict[int, _Load] = {}
+        self._stores: dict[int, list[Any]] = {}  # the GPU blocks that each one holds
+        self._step = Step()
+        self._stirred = False  # the cache may have plans or results
+        self.changed = True  # its statistics may have
+
+    def arrive(self, request: Any) -> None:
+        state = self._states[request.request_id] = _State(request)
+        if request.lora_request:
+            self._keys.learn_adapter(request.lora_request)
+        if self._prefetches and (limit := self._limit(state)):
+            self._stirred = True
+            try:
+                ticket = self.cache.prefetch(self._ask(state, limit))
+            except Error as error:
+                logger.warning("kvtier could not prefetch: %s", error)
+                return
+            if self._remote:
+                state.lookup, self._lookups[ticket] = ticket, state
+
+    def match(self, request: Any, have_tokens: int) -> int | None:
+        """The tokens that a load would add, or None for "ask again". It locks nothing, because
+        vLLM may not take the offer."""
+        state = self._states[request.request_id]
+        self._release(state)  # it was preempted, or its load failed
+        state.have_tokens = have_tokens
+        limit = self._limit(state)
+        if limit - have_tokens < self._finest_tokens:
+            return 0
+        if state.lookup:
+            return None
+        hit = self.cache.probe(self._ask(state, limit)).hit_tokens
+        if self._drops_last_block and hit > have_tokens:
+            # A draft layer's last entry depends on the token that followed it.
+            hit = self.cache.probe(self._ask(state, hit - 1)).hit_tokens
+        return hit - have_tokens
+
+    def admit(self, request: Any, blocks: Any, load_tokens: int) -> None:
+        state = self._states[request.request_id]
+        if state.lease or (not load_tokens and request.num_computed_tokens):
+            return  # the second call, after the load
+        self._stirred = True
+        hit_tokens = state.have_tokens + load_tokens
+        tables = self._load_tables(blocks.blocks, state.have_tokens, hit_tokens)
+        load = _Load(state, hit_tokens, tables[0])
+        state.offered_tokens, state.tier_tokens = 0, ()
+        try:
+            state.lease, match = self.cache.acquire(self._ask(state, hit_tokens))
+            state.tier_tokens = match.tier_tokens
+            if load_tokens:
+                self._loads[self.cache.load(state.lease, tables)] = load
+        except Error as error:
+            logger.warning("kvtier could not serve request %s: %s", request.request_id, error)
+            if load_tokens:
+                self._end_load(load, state.have_tokens)
+
+    def hit_tiers(self, request: Any) -> dict[Tier, int]:
+        tokens = self._states[request.request_id].tier_tokens
+        return {Tier(tier): count for tier, count in enumerate(tokens) if count and tier}
+
+    def finish(self, request: Any) -> None:
+        state = self._states.pop(request.request_id, None)
+        if state is None:  # vLLM turned it away at the door
+            return
+        running = state.computing and request.num_computed_tokens
+        if running and request.status != RequestStatus.FINISHED_ERROR:
+            # From the start once more, for blocks that a full tier did not take the first time.
+            state.offered_tokens = 0
+            self._commit(state, request.num_computed_tokens - request.num_in_flight_tokens)
+        self._release(state)
+
+    def build_step(self, output: Any) -> Step:
+        for request_id in output.preempted_req_ids or ():
+            state = self._states.get(request_id)
+            if state and state.request.status == RequestStatus.PREEMPTED:
+                self._release(state)
+        if self._stirred:
+            self._take_results()
+            self._step.early_plans = self.cache.take_plans()
+
+        boundaries = output.kv_connector_block_state.boundary_state_offloads
+        for request_id, new_tokens in output.num_scheduled_tokens.items():
+            state = self._states[request_id]
+            state.computing, state.limit_tokens = True, None
+            # The plan runs after this step's forward pass, so its tokens count.
+            tokens = state.request.num_computed_tokens + new_tokens
+            if tokens - state.offered_tokens >= self._finest_tokens or request_id in boundaries:
+                self._commit(state, tokens, boundaries.get(request_id, ()))
+        if self._stirred:
+            self._take_results()
+            self._step.late_plans = self.cache.take_plans()
+            self._stirred, self.changed = False, True
+
+        step, self._step = self._step, Step()
+        step.only_loading = bool(
+            (self._loads or self._lookups)
+            and not step.finished_loads
+            and not any(state.computing for state in self._states.values())
+        )
+        return step
+
+    def complete(self, completions: bytes) -> set[str]:
+        """Returns the requests that can resume at once."""
+        self._stirred = self.changed = True
+        self.cache.complete(completions)
+        whole = self._take_results()
+        self._step.finished_loads -= whole
+        return whole
+
+    def reset(self) -> None:
+        self._stirred = True
+        self.cache.reset()
+        self._keys.renew()
+
+    def is_busy(self) -> bool:
+        """Plans and completions travel only with steps, so the engine must keep stepping."""
+        return bool(self._stirred or self._step.finished_loads or self.cache.stats().transfers)
+
+    def will_free_blocks(self) -> bool:
+        return any(block.ref_cnt == 1 for held in self._stores.values() for block in held)
+
+    def _limit(self, state: _State) -> int:
+        if not self._reads or state.request.skip_reading_prefix_cache:
+            return 0
+        limit: int = state.request.num_tokens - 1
+        return limit if state.limit_tokens is None else min(limit, state.limit_tokens)
+
+    def _ask(self, state: _State, max_hit_tokens: int) -> Request:
+        return Request(
+            self._keys.of(state.request, state.chain),
+            total_tokens=state.request.num_tokens,
+            have_tokens=state.have_tokens,
+            max_hit_tokens=max(max_hit_tokens, 1),  # 0 would be no limit
+        )
+
+    def _release(self, state: _State) -> None:
+        if state.lease:
+            self._stirred = True
+            self.cache.release(state.lease)
+        state.lease, state.computing = 0, False
+
+    def _load_tables(self, blocks: Sequence[Sequence[Any]], start: int, end: int) -> list[Table]:
+        return [
+            _table(blocks[group_id], start // group.block_tokens, end // group.block_tokens)
+            for group_id, group in zip(self._group_ids, self._groups, strict=True)
+        ]
+
+    def _commit(
+        self, state: _State, tokens: int, boundaries: Iterable[tuple[int, int, int]] = ()
+    ) -> None:
+        """Offers the blocks that have filled up, and holds those that the store will read."""
+        if not self._writes or not state.lease:
+            return
+        request = state.request
+        keys = self._keys.of(request, state.chain)
+        n_keys = min(tokens // self._key_tokens, len(keys) // KEY_BYTES)
+        end = n_keys * self._key_tokens
+        if not n_keys or (end <= state.offered_tokens and not boundaries):
+            return
+        blocks = self._manager.get_blocks(request.request_id).blocks
+        tables = [
+            self._state_table(group_id, group.block_tokens, boundaries, end)
+            if group.kind == "state"
+            else _table(
+                blocks[group_id],
+                state.offered_tokens // group.block_tokens,
+                end // group.block_tokens,
+            )
+            for group_id, group in zip(self._group_ids, self._groups, strict=True)
+        ]
+        state.offered_tokens, self._stirred = end, True
+        try:
+            ticket = self.cache.commit(state.lease, memoryview(keys)[: n_keys * KEY_BYTES], tables)
+        except Error as error:
+            logger.warning("kvtier could not store request %s: %s", request.request_id, error)
+            return
+        read = (table.ids[table.copied.start : table.copied.stop] for table in tables)
+        held = [self._pool.blocks[id_] for ids in read for id_ in ids if id_ != NO_BLOCK]
+        if held:
+            self._pool.touch(held)
+            self._stores[ticket] = held
+            if self.events:
+                self.events.remember(request, keys, tables)
+
+    def _state_table(
+        self, group_id: int, block_tokens: int, boundaries: Iterable[tuple[int, int, int]], end: int
+    ) -> Table:
+        """A Mamba group's table holds running states too, so take only what vLLM hands over."""
+        ids = {
+            tokens // block_tokens - 1: block_id
+            for group, block_id, tokens in boundaries
+            if group == group_id
+            and tokens <= end
+            and tokens % block_tokens == 0
+            and self._pool.blocks[block_id].block_hash_num_tokens == tokens
+        }
+        numbers = range(min(ids, default=0), max(ids, default=-1) + 1)
+        return Table(array("I", [ids.get(number, NO_BLOCK) for number in numbers]), numbers.start)
+
+    def _take_results(self) -> set[str]:
+        """Returns the requests whose loads arrived whole."""
+        whole = set()
+        for result in self.cache.poll():
+            if held := self._stores.pop(result.ticket, None):
+                self._pool.free_blocks(reversed(held))  # so that vLLM evicts the tail first
+            elif state := self._lookups.pop(result.ticket, None):
+                state.lookup = 0
+            elif load := self._loads.pop(result.ticket, None):
+                if result.hit_tokens >= load.hit_tokens:
+                    whole.add(load.state.request.request_id)
+                _log_if_short(load, result)
+                self._end_load(load, result.hit_tokens)
+        return whole
+
+    def _end_load(self, load: _Load, arrived_tokens: int) -> None:
+        """vLLM must hear of each load exactly once, also after an abort."""
+        state, table = load.state, load.first_table
+        self._step.finished_loads.add(state.request.request_id)
+        if arrived_tokens >= load.hit_tokens or state.request.is_finished():
+            return
+        # If vLLM asks again it gets less each time, so a slow disk cannot hold the request up.
+        state.limit_tokens = arrived_tokens
+        if self._resumes:
+            first_bad = max(arrived_tokens // self._groups[0].block_tokens - table.first, 0)
+            self._step.invalid_blocks.update(table.ids[first_bad:])
+        else:
+            self._step.failed_loads.add(state.request.request_id)
+
+
+def _table(blocks: Sequence[Any], first: int, end: int) -> Table:
+    ids = [NO_BLOCK if block.is_null else block.block_id for block in blocks[first:end]]
+    return Table(array("I", ids), first)
+
+
+def _log_if_short(load: _Load, result: Result) -> None:
+    request = load.state.request
+    if result.hit_tokens < load.hit_tokens and not request.is_finished():
+        logger.warning(
+            "kvtier loaded %d of %d tokens for request %s: %s",
+            result.hit_tokens,
+            load.hit_tokens,
+            request.request_id,
+            result.status.name.lower().replace("_", " "),
+        )

@@ -1,0 +1,119 @@
+"""A rank's half of the connector: one mover, which runs the scheduler's plans."""
+
+import socket
+import uuid
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from vllm.distributed.parallel_state import get_pp_group, get_tp_group
+from vllm.v1.core.kv_cache_utils import resolve_kv_cache_block_sizes
+
+from kvtier import Config, Mover, namespace
+from kvtier.vllm._identity import model_space
+from kvtier.vllm._layout import describe, groups_of
+from kvtier.vllm._log import logger
+from kvtier.vllm._messages import Completions, Handshake, Step
+from kvtier.vllm._settings import Settings
+
+_MAX_EVENTS = 1 << 18
+# How long a step with nothing to compute waits for a load, and so delays a new arrival.
+_IDLE_WAIT_S = 0.005
+
+
+class _Rank(NamedTuple):
+    """What the ranks tell each other, so that all open the same config."""
+
+    space: bytes  # from rank 0 alone, which reads the weights
+    instance: str
+    machine: str
+    layout: str
+    block_bytes: int
+
+
+def own_rank() -> int:
+    tensor = get_tp_group()
+    return int(get_pp_group().rank_in_group * tensor.world_size + tensor.rank_in_group)
+
+
+def gather(value: Any) -> list[Any]:
+    """The value of each rank of this engine, in the order of own_rank."""
+    values = [value]
+    for group in get_tp_group(), get_pp_group():
+        if group.world_size > 1:
+            parts: list[Any] = [None] * group.world_size
+            torch.distributed.all_gather_object(parts, values, group=group.cpu_group)
+            values = [each for part in parts for each in part]
+    return values
+
+
+class Worker:
+    def __init__(
+        self,
+        vllm_config: Any,
+        kv_cache_config: Any,
+        settings: Settings,
+        kv_caches: Mapping[str, Any],
+    ) -> None:
+        memory, layout, self._device = describe(vllm_config, kv_cache_config, kv_caches)
+        self._rank = own_rank()
+        space = b"" if self._rank else model_space(vllm_config, settings)
+        own = _Rank(space, uuid.uuid4().hex, socket.gethostname(), layout, memory.block_bytes)
+        ranks: list[_Rank] = gather(own)
+        events = vllm_config.kv_events_config
+        model = Config(
+            space=namespace(ranks[0].space, layout=repr([rank.layout for rank in ranks])),
+            model_name=vllm_config.model_config.model,
+            block_bytes=max(rank.block_bytes for rank in ranks),
+            block_tokens=resolve_kv_cache_block_sizes(kv_cache_config, vllm_config)[1],
+            groups=groups_of(vllm_config, kv_cache_config),
+            ranks=len(ranks),
+            replicas=_replicas(kv_cache_config.kv_tp_replicas, ranks),
+            instance=ranks[0].instance,
+            max_events=_MAX_EVENTS if events and events.enable_kv_cache_events else 0,
+            device="cuda" if self._device.type == "cuda" else "cpu",
+        )
+        self._config = settings.configure(model, vllm_config.parallel_config.data_parallel_index)
+        self._mover = Mover(self._config, memory, self._rank)
+        self._late_plans: list[bytes] = []
+        self.step = Step()
+        chosen = "; ".join(filter(None, self._mover.describe().values()))
+        logger.info("kvtier rank %d: %s", self._rank, chosen)
+
+    def handshake(self) -> Handshake:
+        return Handshake(self._config, self._rank, self._mover.inventory())
+
+    def before_forward(self, step: Step) -> None:
+        # With a draft model, vLLM does not call wait_for_save on every pipeline rank.
+        self._submit(self._late_plans + step.early_plans)
+        self._late_plans, self.step = step.late_plans, step
+
+    def after_forward(self) -> None:
+        self._submit(self._late_plans)
+        self._late_plans = []
+
+    def completions(self) -> Completions | None:
+        data = self._mover.poll(_IDLE_WAIT_S if self.step.only_loading else 0)
+        return Completions(data) if data else None
+
+    def close(self) -> None:
+        self._mover.close()
+
+    def _submit(self, plans: list[bytes]) -> None:
+        for plan in plans:
+            self._mover.submit(plan, stream=self._stream())
+
+    def _stream(self) -> int:
+        if self._device.type == "cuda":
+            return int(torch.cuda.current_stream(self._device).cuda_stream)
+        return 0
+
+
+def _replicas(equal_ranks: int, ranks: list[_Rank]) -> int:
+    """Ranks with equal bytes share one copy through memory, so only within a machine."""
+    return max(
+        count
+        for count in range(1, equal_ranks + 1)
+        if equal_ranks % count == 0
+        and all(rank.machine == ranks[i - i % count].machine for i, rank in enumerate(ranks))
+    )
