@@ -17,7 +17,7 @@ env-vllm:
 	@python/make-env '$(KVTIER_CACHE)' vllm tests/vllm/pins.txt
 
 env-lmcache:
-	@python/make-env '$(KVTIER_CACHE)' lmcache tests/bench/python_lmcache_pins.txt
+	@python/make-env '$(KVTIER_CACHE)' lmcache tests/vllm/lmcache-pins.txt
 
 wheel: env-python ## the Python wheel, in build-wheel/dist
 	@$(PACKAGES) build
@@ -39,3 +39,13 @@ lint-python: env-python
 test-vllm: wheel env-vllm ## the connector in a real vLLM on the CPU (downloads 3 GB once)
 	@$(PACKAGES) libnuma1 redis-server:redis-server
 	$(call python_in,vllm) -m pytest -q tests/vllm $(PYTEST_FLAGS)
+
+BENCHMARKS += bench-vllm-managers bench-vllm
+
+bench-vllm-managers: wheel env-vllm
+	$(call python_in,vllm) tests/vllm/bench_managers.py --ssd-dir '$(SSD_DIR)' $(BENCH_FLAGS)
+
+bench-vllm: wheel env-vllm env-lmcache
+	@$(PACKAGES) libnuma1
+	$(call python_in,vllm) tests/vllm/bench_engine.py $(BENCH_FLAGS) \
+	    --lmcache-site '$(KVTIER_CACHE)'/lmcache/lib/python*/site-packages

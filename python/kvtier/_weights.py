@@ -11,6 +11,7 @@ from pathlib import Path
 import huggingface_hub
 
 _WEIGHT_SUFFIXES = (".safetensors", ".bin", ".gguf", ".pt", ".pth", ".tensors")
+_REMEMBER_BYTES = 1 << 24
 
 
 def weights_digest(name: str, revision: str | None = None) -> str | None:
@@ -35,11 +36,13 @@ def _holds_weights(file: Path) -> bool:
 
 
 def _file_digest(file: Path) -> str:
-    """The file's SHA-256. It is read once, and remembered until it changes."""
+    """The file's SHA-256. A large one is read once, and remembered until it changes."""
     file = file.resolve()
     if file.parent.name == "blobs" and re.fullmatch("[0-9a-f]{64}", file.name):
         return file.name  # the hub's cache names a file by it
     stat = file.stat()
+    if stat.st_size < _REMEMBER_BYTES:
+        return _sha256(file)
     stamp = repr([str(file), stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns])
     cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     memo = Path(cache, "kvtier", "digests", hashlib.sha256(stamp.encode()).hexdigest())
@@ -47,11 +50,16 @@ def _file_digest(file: Path) -> str:
         if len(known := memo.read_text()) == 64:
             return known
     logging.getLogger("kvtier").info("kvtier is hashing %s, once", file)
+    digest = _sha256(file)
+    with contextlib.suppress(OSError):  # a read-only home only costs time
+        memo.parent.mkdir(parents=True, exist_ok=True)
+        memo.write_text(digest)
+    return digest
+
+
+def _sha256(file: Path) -> str:
     digest = hashlib.sha256()
     with file.open("rb") as source:
         while chunk := source.read(1 << 22):
             digest.update(chunk)
-    with contextlib.suppress(OSError):  # a read-only home only costs time
-        memo.parent.mkdir(parents=True, exist_ok=True)
-        memo.write_text(digest.hexdigest())
     return digest.hexdigest()

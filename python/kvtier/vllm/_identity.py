@@ -1,25 +1,17 @@
 """What a block's bytes depend on beyond vLLM's hash of it: the weights and how they are run."""
 
-import contextlib
-import hashlib
 import json
-import os
 import re
 import uuid
-from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Any
 
-import huggingface_hub
 import vllm
-import vllm.envs
 
 from kvtier import namespace
+from kvtier._weights import weights_digest
 from kvtier.vllm._log import logger
 from kvtier.vllm._settings import Settings
 
-_WEIGHT_SUFFIXES = (".safetensors", ".bin", ".gguf", ".pt", ".pth", ".tensors")
-_REMEMBER_BYTES = 1 << 24
 # Where a config came from, which changes no result.
 _PROVENANCE = ("_name_or_path", "_commit_hash", "transformers_version")
 
@@ -52,27 +44,6 @@ def model_space(vllm_config: Any, settings: Settings) -> bytes:
     )
 
 
-def weights_digest(name: str, revision: str | None = None) -> str | None:
-    """Names the content of a checkpoint or an adapter; None if it is not on this machine."""
-    path = Path(name).expanduser()
-    if not path.exists():
-        with contextlib.suppress(ValueError):  # not the name of a repository
-            commit = getattr(revision, "resolved", revision)
-            found = huggingface_hub.try_to_load_from_cache(name, "config.json", revision=commit)
-            if isinstance(found, str):
-                return f"{name}@{Path(found).parent.name}"
-        return None
-    files = [path] if path.is_file() else sorted(filter(_holds_weights, path.iterdir()))
-    with ThreadPoolExecutor(min(16, os.cpu_count() or 1)) as pool:
-        return " ".join(pool.map(_file_digest, files)) or None
-
-
-def _holds_weights(file: Path) -> bool:
-    return file.is_file() and (
-        file.suffix in _WEIGHT_SUFFIXES or file.name == "adapter_config.json"
-    )
-
-
 def _weights_or_random(model: Any, load_config: Any) -> str:
     # With model_weights, `model` is a copy of the config alone and the weights are streamed.
     digest = weights_digest(model.model_weights or model.model, model.revision)
@@ -84,35 +55,6 @@ def _weights_or_random(model: Any, load_config: Any) -> str:
             load_config.load_format,
         )
     return digest or uuid.uuid4().hex
-
-
-def _file_digest(file: Path) -> str:
-    """The file's SHA-256. A large one is read once, and remembered until it changes."""
-    file = file.resolve()
-    if file.parent.name == "blobs" and re.fullmatch("[0-9a-f]{64}", file.name):
-        return file.name  # the hub's cache names a file by it
-    stat = file.stat()
-    if stat.st_size < _REMEMBER_BYTES:
-        return _sha256(file)
-    stamp = _text([file, stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns])
-    memo = Path(vllm.envs.VLLM_CACHE_ROOT, "kvtier", hashlib.sha256(stamp.encode()).hexdigest())
-    with contextlib.suppress(OSError):
-        if len(known := memo.read_text()) == 64:
-            return known
-    logger.info("kvtier is hashing %s, once", file)
-    digest = _sha256(file)
-    with contextlib.suppress(OSError):  # a read-only home only costs time
-        memo.parent.mkdir(parents=True, exist_ok=True)
-        memo.write_text(digest)
-    return digest
-
-
-def _sha256(file: Path) -> str:
-    digest = hashlib.sha256()
-    with file.open("rb") as source:
-        while chunk := source.read(1 << 22):
-            digest.update(chunk)
-    return digest.hexdigest()
 
 
 def _architecture(model: Any) -> list[Any]:

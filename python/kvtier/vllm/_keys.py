@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from kvtier import KEY_BYTES, keys_from_hashes, namespace
-from kvtier.vllm._identity import weights_digest
+from kvtier._weights import weights_digest
 
 _HALF = KEY_BYTES // 2
 
