@@ -6,7 +6,8 @@
 
 static _Thread_local char message[KVI_MESSAGE_BYTES];
 
-static void set_message(const char *cause, const char *format, va_list args) {
+__attribute__((format(printf, 2, 0))) static void set_message(const char *cause, const char *format,
+                                                              va_list args) {
     char text[KVI_MESSAGE_BYTES]; /* apart from `message`, which an argument may point to */
     int length = vsnprintf(text, sizeof text, format, args);
     if (cause && length >= 0 && (size_t)length < sizeof text)
