@@ -1,0 +1,10 @@
+"""SGLang's HiCache storage back end. Give the server --enable-hierarchical-cache,
+--hicache-storage-backend dynamic, and this as --hicache-storage-backend-extra-config:
+
+{"backend_name": "kvtier", "module_path": "kvtier.sglang", "class_name": "KVTierStorage",
+ "interface_v1": 1, "ssd": "1TB", "ssd_dir": "/mnt/nvme/kv"}
+"""
+
+from kvtier.sglang._storage import KVTierStorage
+
+__all__ = ["KVTierStorage"]

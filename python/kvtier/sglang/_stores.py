@@ -1,0 +1,121 @@
+"""A rank's stores, one for each host pool, which share the SSD tier's size."""
+
+import logging
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any
+
+from kvtier import Config, Error, Status
+from kvtier._settings import StoreSettings, amount
+from kvtier.sglang._identity import replica_of
+from kvtier.sglang._pool import Pool
+
+_SLOT_ALIGN_BYTES = 4096
+_FIXED_BYTES = 32 << 10  # more than a store's headers take in one directory
+_SLOT_EXTRA_BYTES = 128  # more than its records and its table take for one page
+
+
+def _least_bytes(pool: Pool, directories: int) -> int:
+    return _FIXED_BYTES * directories + _slot_bytes(pool)
+
+
+def _slot_bytes(pool: Pool) -> int:
+    return pool.page_bytes + -pool.page_bytes % _SLOT_ALIGN_BYTES + _SLOT_EXTRA_BYTES
+
+
+class Stores:
+    """Safe from any thread: the stores change only while no call uses them."""
+
+    def __init__(self, settings: StoreSettings, storage_config: Any) -> None:
+        self._settings, self._ranks = settings, storage_config
+        self._replica = replica_of(storage_config)
+        self._pools: dict[str, Pool] = {}
+        self._opened: ExitStack | None = None
+        self._closed = False
+        self._changed = threading.Condition()
+        self._users = 0
+        self._one_changer = threading.Lock()
+
+    def add(self, name: str, host: Any) -> None:
+        """A pool that comes late takes its share from the others, which keep their pages."""
+        with self._alone():
+            if name in self._pools and self._pools[name].host is host:
+                return
+            self._pools[name] = Pool(name, host, self._ranks)
+            if self._opened:
+                self._close()
+                self._open()
+
+    def open(self) -> None:
+        with self.use():
+            pass
+
+    def close(self) -> None:
+        with self._alone():
+            self._closed = True
+            self._close()
+
+    @contextmanager
+    def use(self) -> Iterator[dict[str, Pool]]:
+        with self._one_changer, self._changed:
+            if self._closed:
+                raise Error("the storage back end is closed", Status.STALE)
+            if not self._opened:
+                self._open()
+            self._users += 1
+        try:
+            yield self._pools
+        finally:
+            with self._changed:
+                self._users -= 1
+                self._changed.notify_all()
+
+    @contextmanager
+    def _alone(self) -> Iterator[None]:
+        with self._one_changer, self._changed:
+            self._changed.wait_for(lambda: not self._users)
+            yield
+
+    def _open(self) -> None:
+        if not self._pools:
+            raise Error("SGLang has registered no host pool")
+        with ExitStack() as stores:
+            for pool in self._pools.values():
+                config = self._sized(
+                    self._settings.with_stores(pool.describe(), self._replica), pool
+                )
+                store = stores.enter_context(pool.open(config))
+                logging.getLogger("kvtier").info(
+                    "kvtier: the %s pool has pages of %d bytes, and room for %d on SSD",
+                    *(pool.name, pool.page_bytes, store.stats().capacity_pages),
+                )
+            self._opened = stores.pop_all()
+
+    def _close(self) -> None:
+        if self._opened:
+            self._opened.close()
+        self._opened = None
+
+    def _sized(self, config: Config, pool: Pool) -> Config:
+        """The pools' stores are in the proportions that SGLang gave them in host memory."""
+        total_bytes, tokens = amount(self._settings.ssd)
+        pools = list(self._pools.values())
+        if tokens:
+            if tokens < pools[0].host.page_size:
+                raise Error(f"ssd: {tokens} tokens are less than one page")
+            return replace(
+                config, ssd_blocks=max(1, pool.host_pages * tokens // pools[0].host.size)
+            )
+        if not total_bytes:
+            return config
+        directories = len(config.ssd_dirs)  # type: ignore[arg-type]  # with_stores gives a list
+        stages = self._ranks.pp_size * self._ranks.attn_cp_size
+        least = sum(each.writers * _least_bytes(each, directories) for each in pools)
+        spare = total_bytes // stages - least
+        if spare < 0:
+            raise Error(f"ssd: {total_bytes} bytes hold no page; one needs {least * stages}")
+        weight = sum(each.writers * each.host_pages * _slot_bytes(each) for each in pools)
+        share = spare * pool.host_pages * _slot_bytes(pool) // weight
+        return replace(config, ssd_bytes=_least_bytes(pool, directories) + share)

@@ -1,0 +1,52 @@
+import socket
+import subprocess
+import time
+
+import pytest
+from host_pools import LOADER, attach
+
+
+@pytest.fixture
+def open_backend(tmp_path, monkeypatch):
+    """Opens back ends that share one directory, and closes them at the end."""
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    opened = []
+
+    def open_one(kv, sidecars=None, settings=None, **ranks):
+        extra = LOADER | {"ssd": "16MiB", "ssd_dir": str(tmp_path / "ssd")} | (settings or {})
+        opened.append(attach("dynamic", extra, kv, sidecars, **ranks))
+        return opened[-1]
+
+    yield open_one
+    for backend in opened:
+        backend.close()
+
+
+@pytest.fixture
+def server(tmp_path):
+    """A redis-server on loopback, and the settings that make it the only tier."""
+    with socket.socket() as held:  # keeps the port ours, also once the server is dead
+        held.bind(("127.0.0.1", 0))
+        held.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        host, port = held.getsockname()
+        options = ["--bind", host, "--port", str(port), "--save", "", "--requirepass", "hunter2"]
+        with subprocess.Popen(
+            ["redis-server", *options, "--logfile", "log"], cwd=tmp_path
+        ) as redis:
+            try:
+                while redis.poll() is None and not _listens(host, port):
+                    time.sleep(0.01)
+                assert redis.poll() is None
+                redis.settings = {
+                    "ssd": 0,
+                    "ssd_dir": "",
+                    "remote": f"redis://:hunter2@{host}:{port}",
+                }
+                yield redis
+            finally:
+                redis.kill()
+
+
+def _listens(host, port):
+    with socket.socket() as probe:
+        return probe.connect_ex((host, port)) == 0
