@@ -93,6 +93,9 @@ uint32_t kvi_policy_observe(kvi_policy *policy, const kvt_key *keys, uint32_t n_
     policy->requests++;
     policy->clock = ((policy->clock >> MOMENT_BITS) + 1) << MOMENT_BITS;
     uint32_t n_spans = kvi_history_add(policy->history, policy->model, keys, n_keys, spans);
+    /* Multiples of the golden ratio spread evenly over any regular choice of requests. */
+    uint32_t lot = (uint32_t)policy->requests * 0x9e3779b9u / (UINT32_MAX / KVI_LOTS + 1);
+    for (uint32_t i = 0; i < n_spans; i++) spans[i].class_id = spans[i].class_id * KVI_LOTS + lot;
     if (kvi_model_step(policy->model, n_keys)) {
         kvi_history_age(policy->history, policy->model);
         kvi_model_fit(policy->model);
@@ -120,7 +123,9 @@ uint64_t kvi_policy_rank(const kvi_policy *policy, kvt_tier tier, const kvi_use 
     switch (policy->order) {
     case ADAPTIVE:
         if (tier == KVT_REMOTE) return use->last;
-        return use->last + ((uint64_t)policy->model->keep[tier][use->class_id] << MOMENT_BITS);
+        return use->last + ((uint64_t)kvi_model_keep(policy->model, tier, use->class_id / KVI_LOTS,
+                                                     use->class_id % KVI_LOTS)
+                            << MOMENT_BITS);
     case LFU:
         return count_then_clock(KVI_MIN(use->uses, MAX_COUNT), use);
     case SLRU:
@@ -138,11 +143,6 @@ bool kvi_policy_wants_rerank(kvi_policy *policy, kvt_tier tier, uint32_t leaves)
     if (policy->requests - *ranked_at < leaves / RERANKS_PER_REQUEST) return false;
     *ranked_at = policy->requests;
     return true;
-}
-
-void kvi_policy_evicted(kvi_policy *policy, kvt_tier tier, const kvi_use *use, uint64_t rank,
-                        uint32_t blocks) {
-    (void)policy, (void)tier, (void)use, (void)rank, (void)blocks;
 }
 
 bool kvi_policy_alike(const kvi_policy *policy, const kvi_use *parent, const kvi_use *child) {

@@ -49,10 +49,6 @@ uint64_t kvi_policy_rank(const kvi_policy *policy, kvt_tier tier, const kvi_use 
  * pays for a few of them on average. */
 bool kvi_policy_wants_rerank(kvi_policy *policy, kvt_tier tier, uint32_t leaves);
 
-/* Tells of `blocks` evicted from a leaf of this rank. */
-void kvi_policy_evicted(kvi_policy *policy, kvt_tier tier, const kvi_use *use, uint64_t rank,
-                        uint32_t blocks);
-
 /* Whether a run and its only child rank alike, so that they may become one with the child's use. */
 bool kvi_policy_alike(const kvi_policy *policy, const kvi_use *parent, const kvi_use *child);
 

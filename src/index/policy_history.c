@@ -4,6 +4,7 @@
  * Cost thus grows with the logarithm of a request's length. */
 #include "index/policy_history.h"
 
+#include <math.h>
 #include <stdlib.h>
 
 #include "base/util.h"
@@ -17,6 +18,10 @@
 #define WAYS 4u
 #define PARTS 3u
 #define TAIL_MARKS 6u
+#define RHYTHM_TURNS 4u /* earlier gaps that weigh against the latest */
+/* A part's blocks are reused together, so it is one observation; but the long ones decide the hit
+ * rate. As evidence it weighs the square root of its length in these units. */
+#define EVIDENCE_TOKENS 8192.0f
 
 /* A stretch of a request. Its last `waiting` blocks have not been reused yet. */
 typedef struct part {
@@ -174,7 +179,7 @@ static overlap settle(kvi_model *model, record *owner, uint32_t age, uint32_t en
     }
     uint32_t owner_keys = owner->parts[PARTS - 1].end, turns = owner->turns[last];
     uint32_t gap = (uint32_t)kvi_log_steps((float)age, KVI_GAP_STEPS);
-    uint32_t earlier = KVI_MIN(turns, 2); /* a running mean that follows the last few turns */
+    uint32_t earlier = KVI_MIN(turns, RHYTHM_TURNS);
     gap = (gap + earlier * owner->parts[last].gap) / (earlier + 1);
     return (overlap){end, age, KVI_MIN(turns + 1, UINT8_MAX), gap,
                      end >= owner_keys - owner_keys / 8};
@@ -215,13 +220,15 @@ void kvi_history_age(kvi_history *history, kvi_model *model) {
 }
 
 /* Adds a part unless it is empty, and returns how many there are then. */
-static uint32_t add_part(kvi_model *model, record *made, uint32_t n, uint32_t end,
+static uint32_t add_part(const kvi_history *history, kvi_model *model, uint32_t n, uint32_t end,
                          const kvi_traits *traits) {
+    record *made = record_at(history, 0);
     uint32_t blocks = end - (n ? made->parts[n - 1].end : 0);
     if (!blocks) return n;
+    float weight = sqrtf((float)blocks * (float)history->block_tokens / EVIDENCE_TOKENS);
     made->parts[n] =
-        (part){end, blocks, 1 / (float)blocks, (uint16_t)kvi_model_enter(model, traits, blocks),
-               (uint16_t)traits->gap};
+        (part){end, blocks, weight / (float)blocks,
+               (uint16_t)kvi_model_enter(model, traits, blocks), (uint16_t)traits->gap};
     made->turns[n] = (uint8_t)traits->turns;
     return n + 1;
 }
@@ -237,14 +244,17 @@ uint32_t kvi_history_add(kvi_history *history, kvi_model *model, const kvt_key *
 
     uint64_t new_tokens = (uint64_t)(n_keys - own.end) * history->block_tokens;
     kvi_traits first = {KVI_PART_SHARED, shared.turns, shared.gap, 0};
-    kvi_traits seen = {own.continues ? KVI_PART_CONTINUED : KVI_PART_BRANCHED, own.turns, own.gap,
-                       new_tokens};
+    kvi_traits seen = {KVI_PART_BRANCHED, own.turns, own.gap, 0};
     kvi_traits rest = {KVI_PART_FRESH, 0, 0, new_tokens};
-    if (own.continues) rest = (kvi_traits){KVI_PART_ADDED, own.turns, own.gap, new_tokens};
+    /* A short prompt that was once sent alone does not make all that start with it its turns. */
+    if (own.continues && own.end >= n_keys / 4) {
+        seen = (kvi_traits){KVI_PART_CONTINUED, own.turns, own.gap, new_tokens};
+        rest = (kvi_traits){KVI_PART_ADDED, own.turns, own.gap, new_tokens};
+    }
 
-    uint32_t n = add_part(model, made, 0, shared.end, &first);
-    n = add_part(model, made, n, own.end, &seen);
-    n = add_part(model, made, n, n_keys, &rest);
+    uint32_t n = add_part(history, model, 0, shared.end, &first);
+    n = add_part(history, model, n, own.end, &seen);
+    n = add_part(history, model, n, n_keys, &rest);
     for (uint32_t i = 0; i < n; i++)
         spans[i] = (kvi_span){made->parts[i].end, made->parts[i].class_id};
     for (uint32_t i = n; i < PARTS; i++) made->parts[i] = (part){.end = n_keys};

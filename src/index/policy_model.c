@@ -33,6 +33,7 @@ static const unsigned levels_of[TRAITS] = {KVI_PART_KINDS, KVI_TURN_LEVELS, KVI_
 enum { WORTH_STEPS = 16, WORTHS = 64 * WORTH_STEPS };
 /* Traffic changes, so old evidence of a class counts a little less than recent use of a block. */
 #define WORTH_LOST_PER_BIN 1
+#define QUIET_SHARE 0.125f
 
 typedef struct curve {
     float at[BINS];
@@ -151,38 +152,50 @@ static void fit_rates(kvi_model *model) {
 
 /* ---- Prices ---- */
 
+/* Ages from `first` to the next pool, and what a block that is kept through them earns and takes.
+ */
+typedef struct pool {
+    float hits, room;
+    uint32_t first;
+} pool;
+
+/* The ages before a pool's hits begin are worth the same: stopping among them would earn nothing.
+ */
+static void set_worth(int16_t worth[BINS], const pool *ages, uint32_t end, const curve *hits) {
+    int pooled = kvi_log_steps(ages->hits / ages->room, WORTH_STEPS) + WORTHS;
+    uint32_t busy = ages->first;
+    for (float sum = hits->at[busy]; busy + 1 < end && sum < QUIET_SHARE * ages->hits;)
+        sum += hits->at[++busy];
+    for (uint32_t b = ages->first; b < end; b++) {
+        int lost = (int)(KVI_MAX(b, busy) + 1) * WORTH_LOST_PER_BIN;
+        worth[b] = (int16_t)KVI_MAX(0, KVI_MIN(pooled - lost, WORTHS - 1));
+    }
+}
+
 /* A block that is kept through a quiet age earns the hits of a busy one after it. So ages are
  * pooled until hits for each unit of room and time only fall: the concave hull. */
 static void find_worth(kvi_model *model, uint32_t class_id, uint32_t bins) {
-    curve rate = rate_of(model->fit, class_id, TRAITS), stay, survive;
+    curve rate = rate_of(model->fit, class_id, TRAITS), stay, survive, hits;
     for (unsigned b = 0; b < BINS; b++) {
         float x = rate.at[b] * model->width[b], series = 1 + x * (0.5f + x * (1.0f / 6));
         survive.at[b] = 1 / (1 + x * series); /* about exp(-x) */
         stay.at[b] = model->width[b] * series * survive.at[b];
     }
-    struct {
-        float hits, room;
-        uint32_t first;
-    } pools[BINS];
+    pool pools[BINS];
     uint32_t n = 0;
     float left = 1;
     for (uint32_t b = 0; b < bins; b++) {
-        float room = left * stay.at[b], hits = room * rate.at[b];
-        uint32_t first = b;
-        for (; n && hits * pools[n - 1].room >= pools[n - 1].hits * room; n--) {
-            hits += pools[n - 1].hits;
-            room += pools[n - 1].room;
-            first = pools[n - 1].first;
+        pool next = {.room = left * stay.at[b], .first = b};
+        next.hits = hits.at[b] = next.room * rate.at[b];
+        for (; n && next.hits * pools[n - 1].room >= pools[n - 1].hits * next.room; n--) {
+            const pool *last = &pools[n - 1];
+            next = (pool){next.hits + last->hits, next.room + last->room, last->first};
         }
-        pools[n].hits = hits, pools[n].room = room, pools[n++].first = first;
+        pools[n++] = next;
         left = left * survive.at[b] + 1e-9f;
     }
-    for (uint32_t b = bins; n--;) {
-        int worth = kvi_log_steps(pools[n].hits / pools[n].room, WORTH_STEPS) + WORTHS;
-        for (; b > pools[n].first; b--)
-            model->fit->worth[class_id][b - 1] =
-                (int16_t)KVI_MAX(0, KVI_MIN(worth - (int)b * WORTH_LOST_PER_BIN, WORTHS - 1));
-    }
+    for (uint32_t end = bins; n--; end = pools[n].first)
+        set_worth(model->fit->worth[class_id], &pools[n], end, &hits);
 }
 
 static float find_price(const uint64_t blocks_by_worth[WORTHS], uint64_t capacity) {
@@ -205,12 +218,23 @@ static uint32_t age_at_price(const kvi_model *model, const int16_t *worth, uint3
     return (uint32_t)((float)model->edge[b] - before + share * (before + after));
 }
 
+static kvi_keep keep_at_price(const kvi_model *model, const int16_t *worth, uint32_t bins,
+                              float price) {
+    uint32_t first = 0;
+    while (first < bins && worth[first] > (int)price) first++;
+    uint32_t end = first;
+    while (end < bins && worth[end] == (int)price) end++;
+    if (end > first + 1) return (kvi_keep){model->edge[first], model->edge[end]};
+    uint32_t age = age_at_price(model, worth, bins, price);
+    return (kvi_keep){age, age};
+}
+
 static void set_keep(kvi_model *model, uint32_t class_id, uint32_t bins) {
     kvi_fit *fit = model->fit;
     for (unsigned tier = 0; tier < KVI_LOCAL_TIERS; tier++)
         if (fit->capacity[tier])
             model->keep[tier][class_id] =
-                age_at_price(model, fit->worth[class_id], bins, fit->price[tier]);
+                keep_at_price(model, fit->worth[class_id], bins, fit->price[tier]);
 }
 
 static void fit_prices(kvi_model *model) {
@@ -224,9 +248,11 @@ static void fit_prices(kvi_model *model) {
         for (uint32_t b = 0; b < bins; b++)
             blocks_by_worth[fit->worth[class_id][b]] += model->cells[class_id].waiting[b];
     }
-    for (unsigned tier = 0; tier < KVI_LOCAL_TIERS; tier++)
-        if (fit->capacity[tier])
-            fit->price[tier] = find_price(blocks_by_worth, fit->capacity[tier]);
+    for (unsigned tier = 0; tier < KVI_LOCAL_TIERS; tier++) {
+        if (!fit->capacity[tier]) continue;
+        float price = fit->price[tier] = find_price(blocks_by_worth, fit->capacity[tier]);
+        model->winning_lots[tier] = (uint32_t)(((float)((int)price + 1) - price) * KVI_LOTS);
+    }
     for (uint32_t i = 0; i < fit->n_active; i++)
         if (fit->is_priced[fit->active[i]]) set_keep(model, fit->active[i], bins);
 }
@@ -259,7 +285,7 @@ static void fade(kvi_model *model) {
         fit->is_active[class_id] = waiting || evidence;
         if (waiting || evidence) fit->active[kept++] = (uint16_t)class_id;
         for (unsigned tier = 0; tier < KVI_LOCAL_TIERS && !waiting; tier++)
-            model->keep[tier][class_id] = 0;
+            model->keep[tier][class_id] = (kvi_keep){0};
     }
     fit->n_active = kept;
 }

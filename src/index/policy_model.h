@@ -38,21 +38,36 @@ enum { KVI_TURN_LEVELS = 4, KVI_GAP_LEVELS = 12, KVI_LENGTH_LEVELS = 12 };
 enum { KVI_CLASSES = KVI_PART_KINDS * KVI_TURN_LEVELS * KVI_GAP_LEVELS * KVI_LENGTH_LEVELS };
 enum { KVI_AGE_BINS = 28, KVI_LOCAL_TIERS = KVT_SSD + 1 };
 
-/* The blocks of one class, by age. Each part of a request weighs 1 as evidence, however long,
- * because its blocks are reused together. */
+/* The blocks of one class, by age. */
 typedef struct kvi_cells {
     float exposure[KVI_AGE_BINS];   /* weight times the time that it waited at this age */
     uint32_t waiting[KVI_AGE_BINS]; /* blocks that have this age now */
 } kvi_cells;
+
+/* How long a tier keeps a class. The two differ where there is room for only some of its requests
+ * to wait until they are due: halfway would serve none of them. */
+typedef struct kvi_keep {
+    uint32_t losers, winners;
+} kvi_keep;
+
+enum { KVI_LOTS = 256 };
 
 typedef struct kvi_model {
     uint32_t bins;
     uint32_t edge[KVI_AGE_BINS + 1]; /* bin b holds the ages from edge[b] to before edge[b + 1] */
     float width[KVI_AGE_BINS];
     kvi_cells cells[KVI_CLASSES];
-    uint32_t keep[KVI_LOCAL_TIERS][KVI_CLASSES]; /* the result: for how long */
+    kvi_keep keep[KVI_LOCAL_TIERS][KVI_CLASSES];
+    uint32_t winning_lots[KVI_LOCAL_TIERS];
     struct kvi_fit *fit;
 } kvi_model;
+
+/* The result: for how many requests to keep the blocks of a request that drew this lot. */
+static inline uint32_t kvi_model_keep(const kvi_model *model, kvt_tier tier, uint32_t class_id,
+                                      uint32_t lot) {
+    const kvi_keep *keep = &model->keep[tier][class_id];
+    return lot < model->winning_lots[tier] ? keep->winners : keep->losers;
+}
 
 /* Follows ages up to `horizon`. Capacities are in blocks. NULL without memory. */
 kvi_model *kvi_model_new(uint32_t horizon, const uint64_t capacity[KVI_LOCAL_TIERS]);
