@@ -108,8 +108,15 @@ static kvt_status copy_pieces(rig *r, kvi_direction direction) {
 
 /* ---- Round trips ---- */
 
-static char pattern(size_t offset, size_t salt) {
-    return (char)(((offset + salt) * 0x9e3779b97f4a7c15U) >> 56);
+/* Free the result with free(). */
+static char *make_noise(size_t bytes) {
+    size_t count = kvi_ceil_div(bytes, sizeof(uint64_t));
+    uint64_t *words = malloc(count * sizeof *words), word = 1;
+    for (size_t i = 0; words && i < count; i++) {
+        word = (word ^ word >> 29) * 0x9e3779b97f4a7c15U;
+        words[i] = word;
+    }
+    return (char *)words;
 }
 
 static kvt_status copy_whole(rig *r, size_t bytes, kvi_direction direction) {
@@ -118,19 +125,16 @@ static kvt_status copy_whole(rig *r, size_t bytes, kvi_direction direction) {
 }
 
 /* One way is a single piece, so that a fault in addressing cannot undo itself on the way back. */
-static kvt_status round_trip(rig *r, size_t piece_bytes, bool load_in_pieces) {
-    size_t salt = 2 * piece_bytes + load_in_pieces;
+static kvt_status round_trip(rig *r, const char *data, size_t piece_bytes, bool load_in_pieces) {
     size_t bytes = cut(r, piece_bytes), n_pieces = r->n_pieces;
-    for (size_t i = 0; i < bytes; i++) r->host[i] = pattern(i, salt);
+    memcpy(r->host, data, bytes);
     KVI_TRY(load_in_pieces ? copy_pieces(r, KVI_TO_DEVICE) : copy_whole(r, bytes, KVI_TO_DEVICE));
     memset(r->host, 0, bytes);
     KVI_TRY(load_in_pieces ? copy_whole(r, bytes, KVI_TO_HOST) : copy_pieces(r, KVI_TO_HOST));
     for (size_t piece = 0; piece < n_pieces; piece++) {
         const char *back = r->host + (n_pieces - 1 - piece) * piece_bytes;
-        for (size_t i = 0; i < piece_bytes; i++) {
-            if (back[i] == pattern(piece * piece_bytes + i, salt)) continue;
-            return kvi_fail(KVT_CORRUPT, "pieces of %zu bytes came back changed", piece_bytes);
-        }
+        if (memcmp(back, data + piece * piece_bytes, piece_bytes) == 0) continue;
+        return kvi_fail(KVT_CORRUPT, "pieces of %zu bytes came back changed", piece_bytes);
     }
     return KVT_OK;
 }
@@ -138,12 +142,16 @@ static kvt_status round_trip(rig *r, size_t piece_bytes, bool load_in_pieces) {
 static kvt_status round_trips(rig *r, size_t bytes) {
     /* Aligned to 16, to 4 and not at all, and longer than one warp's share. */
     static const size_t sizes[] = {4096, 1156, 1001, 100000};
+    const size_t trips = 2 * sizeof sizes / sizeof *sizes;
     KVI_TRY(add_memory(r, bytes));
-    for (size_t i = 0; i < sizeof sizes / sizeof *sizes; i++) {
-        KVI_TRY(round_trip(r, sizes[i], true));
-        KVI_TRY(round_trip(r, sizes[i], false));
+    char *noise = make_noise(bytes + trips);
+    kvt_status status = noise ? KVT_OK : kvi_no_memory("the test data");
+    /* Each trip's data starts a byte later, so what the last one left on the GPU cannot pass. */
+    for (size_t i = 0; i < trips && status == KVT_OK; i++) {
+        status = round_trip(r, noise + i, sizes[i / 2], i % 2 == 0);
     }
-    return KVT_OK;
+    free(noise);
+    return status;
 }
 
 static void check_path(const kvt_doctor_options *options, size_t which, kvi_findings *findings) {
