@@ -10,6 +10,8 @@
 #include <string>
 #include <vector>
 
+#include "support/text.h"
+
 struct TempDir {
     std::string path = std::filesystem::temp_directory_path() / "kvtier-XXXXXX";
     TempDir() { EXPECT_NE(mkdtemp(path.data()), nullptr); }
@@ -111,10 +113,6 @@ inline std::string ones(size_t count) {
 }
 inline std::string zeros(size_t count) {
     return std::string(count, '0');
-}
-
-inline bool has(const std::string &text, const std::string &part) {
-    return text.find(part) != std::string::npos;
 }
 
 #endif

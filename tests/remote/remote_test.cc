@@ -208,6 +208,26 @@ TEST(Remote, ADamagedMisplacedOrVanishedValueIsAMiss) {
     EXPECT_EQ(store.get(0, 6), ones(6));
 }
 
+// As docs/remote.md states it, which other processes and later releases rely on.
+TEST(Remote, TheStoredFormatIsFixed) {
+    NEED_SERVER();
+    Server server;
+    std::string url = server.url(), prefix = "kvtier:9f90d0a230d0ce88f46a7cbd29770174",
+                block = "abcdefgh";
+    kvt_config config = {sizeof config};
+    config.block_bytes = block.size();
+    config.remote_url = url.c_str();
+    std::string generation = "0123456789abcdef0011223344556677";
+    server.say({"SET", prefix + ":generation", generation + "0000000000000001"});
+    kvi_io write = Seam::io(KVI_IO_WRITE, 0, block, 12);
+    write.record.key = {0xa, 0xb};
+    ASSERT_EQ(Seam(config).run(write), KVT_OK);
+
+    std::string name = prefix + ":0:12:" + generation + ":000000000000000b000000000000000a";
+    ASSERT_EQ(server.block_names(), Words{name});
+    EXPECT_EQ(server.say({"GET", name}), "\x67\x64\x13\x00\x6e\x2e\x6a\x90" + block);
+}
+
 TEST(Remote, BlocksGetTheExpiryAndTheGenerationDoesNot) {
     NEED_SERVER();
     Server server;
@@ -488,45 +508,10 @@ TEST(Remote, AReaderWritesNothingAndFollowsItsWritersReset) {
     }
 }
 
-// Three masters, and a replica of the last.
-struct Cluster {
-    std::vector<std::unique_ptr<Server>> nodes;
-    Words ids;
-
-    Cluster() {
-        for (int i = 0; i < 4; i++) {
-            nodes.push_back(std::make_unique<Server>(
-                Words{"--cluster-enabled", "yes", "--cluster-announce-ip", "127.0.0.1",
-                      "--cluster-require-full-coverage", "no", "--cluster-node-timeout", "4000",
-                      "--repl-diskless-sync-delay", "0"}));
-            ids.push_back(nodes[i]->say({"CLUSTER", "MYID"}));
-            nodes[i]->say({"CLUSTER", "SET-CONFIG-EPOCH", std::to_string(i + 1)});
-            if (i < 3)
-                nodes[i]->say({"CLUSTER", "ADDSLOTSRANGE", std::to_string(16384 * i / 3),
-                               std::to_string(16384 * (i + 1) / 3 - 1)});
-            for (int j = 0; j < i; j++)
-                nodes[i]->say(
-                    {"CLUSTER", "MEET", "127.0.0.1", nodes[j]->port.text, nodes[j]->bus.text});
-        }
-        EXPECT_TRUE(eventually([&] {
-            return nodes[3]->say({"CLUSTER", "REPLICATE", ids[2]}) == "OK";
-        }));
-        for (auto &node : nodes)
-            EXPECT_TRUE(eventually([&] {
-                std::string info = node->say({"CLUSTER", "INFO"});
-                return has(info, "cluster_state:ok") && has(info, "cluster_slots_ok:16384");
-            }));
-    }
-
-    long count(const std::string &label) const {
-        return nodes[0]->count(label) + nodes[1]->count(label) + nodes[2]->count(label);
-    }
-};
-
 // One test, because a cluster takes seconds to form.
 TEST(Remote, FollowsAClusterThroughMigrationAndFailover) {
     NEED_SERVER();
-    Cluster cluster;
+    Cluster cluster(Cluster::WITH_REPLICA);
     Server &from = *cluster.nodes[0], &to = *cluster.nodes[1], &doomed = *cluster.nodes[2];
     Server &replica = *cluster.nodes[3];
     Settings settings(from.url());

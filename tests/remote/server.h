@@ -11,6 +11,7 @@
 #include <chrono>
 #include <csignal>
 #include <functional>
+#include <memory>
 #include <thread>
 
 #include "remote/page_store.h"
@@ -152,6 +153,42 @@ private:
         if (reply) flatten(static_cast<redisReply *>(reply), words);
         freeReplyObject(reply);
         return words;
+    }
+};
+
+// Three masters, and perhaps a replica of the last.
+struct Cluster {
+    enum Size { THREE = 3, WITH_REPLICA };
+    std::vector<std::unique_ptr<Server>> nodes;
+    Words ids;
+
+    explicit Cluster(Size size) {
+        for (int i = 0; i < size; i++) {
+            nodes.push_back(std::make_unique<Server>(
+                Words{"--cluster-enabled", "yes", "--cluster-announce-ip", "127.0.0.1",
+                      "--cluster-require-full-coverage", "no", "--cluster-node-timeout", "4000",
+                      "--repl-diskless-sync-delay", "0"}));
+            ids.push_back(nodes[i]->say({"CLUSTER", "MYID"}));
+            nodes[i]->say({"CLUSTER", "SET-CONFIG-EPOCH", std::to_string(i + 1)});
+            if (i < 3)
+                nodes[i]->say({"CLUSTER", "ADDSLOTSRANGE", std::to_string(16384 * i / 3),
+                               std::to_string(16384 * (i + 1) / 3 - 1)});
+            for (int j = 0; j < i; j++)
+                nodes[i]->say(
+                    {"CLUSTER", "MEET", "127.0.0.1", nodes[j]->port.text, nodes[j]->bus.text});
+        }
+        EXPECT_TRUE(eventually([&] {
+            return size == THREE || nodes[3]->say({"CLUSTER", "REPLICATE", ids[2]}) == "OK";
+        }));
+        for (auto &node : nodes)
+            EXPECT_TRUE(eventually([&] {
+                std::string info = node->say({"CLUSTER", "INFO"});
+                return has(info, "cluster_state:ok") && has(info, "cluster_slots_ok:16384");
+            }));
+    }
+
+    long count(const std::string &label) const {
+        return nodes[0]->count(label) + nodes[1]->count(label) + nodes[2]->count(label);
     }
 };
 
