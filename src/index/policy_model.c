@@ -2,7 +2,8 @@
  * four traits at that age. Rare classes thus learn from common ones, and without evidence all
  * factors are 1, which is LRU.
  *
- * Only + - * / are used, in a fixed order, so that hit counts do not depend on a maths library. */
+ * Only + - * / and square roots are used, in a fixed order, so that hit counts do not depend on a
+ * maths library. */
 #include "index/policy_model.h"
 
 #include <stdlib.h>
@@ -14,9 +15,9 @@ enum { KIND, TURNS, GAP, LENGTH, TRAITS };
 enum { LEVELS = 2 * KVI_LENGTH_LEVELS + 1 };
 static const unsigned levels_of[TRAITS] = {KVI_PART_KINDS, KVI_TURN_LEVELS, KVI_GAP_LEVELS, LEVELS};
 
-/* Imagined reuses that hold a factor at 1, and each of its ages at the factor's mean. */
+/* Imagined reuses that hold a factor's mean at 1, and each of its ages at the age before. */
 #define PRIOR_OVERALL 8.0f
-#define PRIOR_BY_AGE 8.0f
+#define PRIOR_BY_AGE 4.0f
 /* The share of its evidence that an age lends to the next, and a level to its neighbours. */
 #define LENT_BY_AGE 0.5f
 #define LENT_BY_LEVEL 0.25f
@@ -142,10 +143,11 @@ static void fit_rates(kvi_model *model) {
         for (unsigned level = 0; level < levels_of[trait]; level++) {
             curve seen = with_neighbours(fit->reuses[trait], level, lent);
             curve due = with_neighbours(expected, level, lent);
-            float mean = (spread(&seen) + PRIOR_OVERALL) / (spread(&due) + PRIOR_OVERALL);
-            for (unsigned b = 0; b < BINS; b++)
-                fit->factor[trait][level].at[b] =
-                    (seen.at[b] + PRIOR_BY_AGE * mean) / (due.at[b] + PRIOR_BY_AGE);
+            float factor = (spread(&seen) + PRIOR_OVERALL) / (spread(&due) + PRIOR_OVERALL);
+            for (unsigned b = 0; b < BINS; b++) {
+                factor = (seen.at[b] + PRIOR_BY_AGE * factor) / (due.at[b] + PRIOR_BY_AGE);
+                fit->factor[trait][level].at[b] = factor;
+            }
         }
     }
 }
