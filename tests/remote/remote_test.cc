@@ -225,7 +225,8 @@ TEST(Remote, TheStoredFormatIsFixed) {
 
     std::string name = prefix + ":0:12:" + generation + ":000000000000000b000000000000000a";
     ASSERT_EQ(server.block_names(), Words{name});
-    EXPECT_EQ(server.say({"GET", name}), "\x67\x64\x13\x00\x6e\x2e\x6a\x90" + block);
+    EXPECT_EQ(server.say({"GET", name}),
+              std::string("\x67\x64\x13\x00\x6e\x2e\x6a\x90", 8) + block);
 }
 
 TEST(Remote, BlocksGetTheExpiryAndTheGenerationDoesNot) {
