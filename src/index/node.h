@@ -62,6 +62,7 @@ typedef struct kvi_node {
     uint32_t below[KVI_TAGS]; /* children that have the tag, or a descendant with it */
     uint32_t locks[2];        /* on it and its descendants: GPU, lower */
     kvi_use use;
+    struct kvi_node *down; /* scratch: see kvi_node_path */
 } kvi_node;
 
 /* The writer needs no ordering to read what only it writes. */
@@ -92,6 +93,20 @@ static inline bool kvi_node_is_root(const kvi_node *node) {
 static inline const kvt_key *kvi_node_keys(const kvi_node *node) {
     const kvi_chunk *chunk = KVI_READ(node->chunk);
     return chunk->keys + (kvi_node_start(node) - chunk->first);
+}
+
+/* Lists the nodes above `tail`, and itself, that hold a block of [from, to): returns the first,
+ * and links them by `down`. The list lasts until the next one is made. */
+static inline kvi_node *kvi_node_path(kvi_node *tail, uint32_t from, uint32_t to) {
+    kvi_node *top = NULL;
+    for (kvi_node *node = tail; from < to && node && kvi_node_end(node) > from;
+         node = node->parent) {
+        if (kvi_node_start(node) >= to) continue;
+        node->down = top;
+        top = node;
+        if (kvi_node_start(node) <= from) break;
+    }
+    return top;
 }
 
 /* The key of the block before the node's first; zero if there is none. */

@@ -1,0 +1,262 @@
+/* A cache's life: opening, the work that follows each call, reset, statistics and closing. */
+#include <stdlib.h>
+
+#include "cache/lease.h"
+#include "cache/tiers.h"
+#include "cache/transfer.h"
+
+kvt_status kvi_enter(kvt_cache *cache) {
+    if (!cache) return kvi_fail(KVT_INVALID, "the cache is NULL");
+    pthread_mutex_lock(&cache->mutex);
+    cache->writes_paused = false;
+    if (cache->resting) kvi_tier_retry(cache);
+    return KVT_OK;
+}
+
+static void pump(kvt_cache *cache) {
+    kvi_index *index = cache->index;
+    do {
+        if (cache->wake_jobs) kvi_job_wake_all(cache);
+        if (index->tagged[KVI_DIRTY(KVT_SSD)] || index->tagged[KVI_DIRTY(KVT_REMOTE)] ||
+            cache->flushing)
+            kvi_write_some(cache);
+    } while (!(kvi_list_empty(&cache->outbox) && kvi_list_empty(&cache->cancels)) &&
+             kvi_transfer_send_all(cache));
+    (void)kvi_index_preload(index); /* without spares, a completion keeps a little less */
+}
+
+kvt_status kvi_leave(kvt_cache *cache, kvt_status status) {
+    if (status == KVT_OK) pump(cache);
+    pthread_mutex_unlock(&cache->mutex);
+    return status;
+}
+
+bool kvi_await_change(kvt_cache *cache, uint64_t deadline_us) {
+    cache->waiters++;
+    bool in_time = kvi_cond_wait(&cache->changed, &cache->mutex, deadline_us);
+    cache->waiters--;
+    return in_time;
+}
+
+kvt_status kvt_wait_idle(kvt_cache *cache, int timeout_ms) {
+    uint64_t deadline_us = kvi_deadline_us(timeout_ms);
+    KVI_TRY(kvi_enter(cache));
+    pump(cache);
+    while (cache->plans.used && kvi_await_change(cache, deadline_us)) continue;
+    if (!cache->plans.used) return kvi_leave(cache, KVT_OK);
+    return kvi_leave(cache,
+                     kvi_fail(KVT_TIMED_OUT, "%u transfers are still running", cache->plans.used));
+}
+
+/* ---- Reset ---- */
+
+static void cancel_all(kvt_cache *cache) {
+    for (uint32_t i = 0; i < cache->plans.capacity; i++)
+        if (cache->plans.entries[i].object)
+            kvi_transfer_cancel(cache, cache->plans.entries[i].object);
+    while (!kvi_list_empty(&cache->waiting))
+        kvi_job_cancel(cache, KVI_OWNER(cache->waiting.next, kvi_job, link));
+}
+
+static kvt_status reset(kvt_cache *cache, kvt_key generation, kvt_ticket *ticket) {
+    kvi_plan_header header = {.kind = KVT_PLAN_RESET,
+                              .timeout_ms = cache->config->user.store_timeout_ms,
+                              .generation = generation};
+    kvi_job *job = NULL;
+    kvi_transfer *transfer;
+    if (ticket) KVI_TRY(kvi_job_new(cache, NULL, true, &job));
+    kvt_status status = kvi_transfer_new(cache, header, &transfer);
+    if (status != KVT_OK) {
+        kvi_job_free(cache, job);
+        return status;
+    }
+
+    cache->resets++;
+    kvi_restore_end(cache);
+    cancel_all(cache);
+    kvi_lease_end_pins(cache);
+    kvi_index_clear(cache->index);
+    kvi_tier_tell_cleared(cache);
+    kvi_transfer_start(cache, transfer, job, 0);
+    if (job) *ticket = job->result.ticket;
+    return KVT_OK;
+}
+
+kvt_status kvt_reset(kvt_cache *cache, const kvt_key *generation, kvt_ticket *ticket) {
+    kvt_key random;
+    if (!generation) KVI_TRY(kvi_random_key(&random));
+    KVI_TRY(kvi_enter(cache));
+    return kvi_leave(cache, reset(cache, generation ? *generation : random, ticket));
+}
+
+/* ---- Statistics ---- */
+
+kvt_status kvt_get_stats(kvt_cache *cache, kvt_stats *out) {
+    KVI_TRY(kvi_struct_check(out, sizeof *out, "kvt_stats"));
+    KVI_TRY(kvi_enter(cache));
+    const kvi_index *index = cache->index;
+    kvt_stats stats = cache->stats;
+    stats.index_bytes = kvi_index_bytes(index);
+    for (kvt_tier tier = KVT_GPU; tier < KVT_TIERS; tier++) {
+        stats.in_service[tier] = kvi_usable(cache) >> tier & 1;
+        stats.capacity_blocks[tier] = cache->config->slots[tier];
+        stats.used_blocks[tier] = stats.capacity_blocks[tier] - kvi_tier_free(cache, tier);
+        stats.pending_blocks += index->tagged[tier] - index->ready[tier];
+        stats.evicted_blocks[tier] = index->evicted[tier];
+        if (tier != KVT_REMOTE) stats.index_bytes += kvi_slots_bytes(cache->slots[tier]);
+    }
+    stats.cached_blocks = index->cached;
+    stats.locked_blocks = index->cached_locked;
+    stats.dirty_blocks = index->tagged[KVI_DIRTY(KVT_SSD)];
+    stats.leases = cache->leases.used;
+    stats.transfers = cache->plans.used;
+    stats.history_bytes = kvi_policy_history_bytes(cache->policy);
+    stats.dropped_stores += index->unwritten;
+    kvi_struct_write(out, out->size, &stats, sizeof stats);
+    return kvi_leave(cache, KVT_OK);
+}
+
+/* ---- Opening and closing ---- */
+
+static void read_config(kvt_cache *cache) {
+    const kvi_config *config = cache->config;
+    cache->n_groups = config->user.n_groups;
+    cache->owned = kvi_has_tier(cache, KVT_GPU);
+    for (uint32_t g = 0; g < cache->n_groups; g++) {
+        const kvt_group *given = &config->groups[g];
+        kvi_group *group = &cache->groups[g];
+        group->block_tokens = given->block_tokens;
+        group->keys_per_block = given->block_tokens / config->user.block_tokens;
+        group->needs_blocks =
+            given->kind == KVT_GROUP_STATE
+                ? 1
+                : (uint32_t)kvi_ceil_div(given->window_tokens, given->block_tokens);
+        cache->has_partial |= given->kind != KVT_GROUP_FULL;
+    }
+    unsigned usable = 0;
+    for (kvt_tier tier = KVT_GPU; tier < KVT_TIERS; tier++)
+        usable |= kvi_has_tier(cache, tier) ? KVI_BIT(tier) : 0;
+    atomic_init(&cache->usable, usable);
+}
+
+static kvt_status make_parts(kvt_cache *cache, const kvt_config *user) {
+    KVI_TRY(kvi_config_new(user, &cache->config));
+    const kvi_config *config = cache->config;
+    read_config(cache);
+    for (kvt_tier tier = KVT_GPU; tier < KVT_REMOTE; tier++)
+        KVI_TRY(kvi_slots_new(config->slots[tier], &cache->slots[tier]));
+    KVI_TRY(kvi_policy_new(config, &cache->policy));
+    KVI_TRY(kvi_index_new(config, cache->policy, kvi_tier_dropped, cache, &cache->index));
+    KVI_TRY(kvi_index_preload(cache->index));
+    if (config->user.max_events &&
+        !(cache->events = calloc(config->user.max_events, sizeof *cache->events)))
+        return kvi_no_memory("max_events events");
+    return kvi_flag_open(&cache->flag);
+}
+
+static void destroy(kvt_cache *cache) {
+    kvi_restore_end(cache);
+    kvi_index_free(cache->index);
+    kvi_policy_free(cache->policy);
+    kvi_recorder_close(cache->recorder);
+    for (kvt_tier tier = KVT_GPU; tier < KVT_REMOTE; tier++) free(cache->slots[tier]);
+    free(cache->leases.entries);
+    free(cache->tickets.entries);
+    free(cache->plans.entries);
+    free(cache->draft.steps);
+    free(cache->events);
+    free(cache->config);
+    kvi_flag_close(&cache->flag);
+    pthread_cond_destroy(&cache->changed);
+    pthread_mutex_destroy(&cache->mutex);
+    free(cache);
+}
+
+static kvt_status add_mover(kvt_cache *cache, const kvt_memory *memory,
+                            const kvi_mover_parts *given) {
+    const kvt_config *user = &cache->config->user;
+    cache->simulated = user->device == KVT_DEVICE_NONE;
+    if (cache->simulated) return KVT_OK;
+    if (user->ranks != 1)
+        return kvi_fail(KVT_INVALID, "kvt_open has one mover; %u ranks need kvt_open_scheduler",
+                        user->ranks);
+    kvi_mover_parts parts = *given;
+    parts.on_completion = kvi_transfer_completed;
+    parts.context = cache;
+    const void *inventory;
+    size_t bytes;
+    KVI_TRY(kvi_mover_open(user, 0, memory, &parts, &cache->mover));
+    KVI_TRY(kvt_mover_inventory(cache->mover, &inventory, &bytes));
+    return kvt_restore(cache, 0, inventory, bytes);
+}
+
+/* A scheduler has no `parts`. */
+kvt_status kvi_cache_open(const kvt_config *config, const kvt_memory *memory,
+                          const kvi_mover_parts *parts, kvt_cache **out) {
+    if (!out) return kvi_fail(KVT_INVALID, "the place for the cache is NULL");
+    kvt_cache *cache = aligned_alloc(KVI_CACHE_LINE, sizeof *cache);
+    if (!cache) return kvi_no_memory("the cache");
+    *cache = (kvt_cache){.mutex = PTHREAD_MUTEX_INITIALIZER,
+                         .next_expiry_us = KVI_NO_DEADLINE,
+                         .flag = {.fd = -1},
+                         .may_restore = true};
+    kvi_list *lists[] = {&cache->pins, &cache->outbox, &cache->cancels, &cache->waiting,
+                         &cache->results};
+    for (size_t i = 0; i < sizeof lists / sizeof(void *); i++) kvi_list_init(lists[i]);
+    kvt_status status = kvi_cond_init(&cache->changed);
+    if (status != KVT_OK) {
+        free(cache);
+        return status;
+    }
+
+    status = make_parts(cache, config);
+    if (status == KVT_OK && parts) status = add_mover(cache, memory, parts);
+    /* Last, so that a cache that does not open leaves an earlier recording alone. */
+    if (status == KVT_OK) status = kvi_recorder_open(cache->config, &cache->recorder);
+    if (status != KVT_OK) {
+        kvt_mover_close(cache->mover);
+        destroy(cache);
+        return status;
+    }
+    *out = cache;
+    return KVT_OK;
+}
+
+kvt_status kvt_open(const kvt_config *config, const kvt_memory *memory, kvt_cache **cache) {
+    return kvi_cache_open(config, memory, &(kvi_mover_parts){0}, cache);
+}
+
+kvt_status kvt_open_scheduler(const kvt_config *config, kvt_cache **cache) {
+    return kvi_cache_open(config, NULL, NULL, cache);
+}
+
+kvt_mover *kvt_cache_mover(kvt_cache *cache) {
+    return cache ? cache->mover : NULL;
+}
+
+static void flush_for_close(kvt_cache *cache) {
+    const kvt_config *user = &cache->config->user;
+    int timeout_ms = (int)KVI_MIN(user->store_timeout_ms, (uint32_t)INT32_MAX);
+    if (kvt_flush(cache) != KVT_OK || kvt_wait_idle(cache, timeout_ms) != KVT_OK)
+        kvi_log(user, KVT_LOG_WARNING, "closing without a full flush: %s", kvt_last_error());
+}
+
+void kvt_close(kvt_cache *cache) {
+    if (!cache) return;
+    if (cache->mover) flush_for_close(cache);
+    pthread_mutex_lock(&cache->mutex);
+    cache->closing = true;
+    cancel_all(cache);
+    while (!kvi_list_empty(&cache->cancels)) kvi_list_remove(cache->cancels.next);
+    pthread_mutex_unlock(&cache->mutex);
+    kvt_mover_close(cache->mover);
+
+    for (uint32_t i = 0; i < cache->plans.capacity; i++)
+        if (cache->plans.entries[i].object)
+            kvi_transfer_abandon(cache, cache->plans.entries[i].object, KVT_CANCELLED);
+    for (uint32_t i = 0; i < cache->leases.capacity; i++)
+        if (cache->leases.entries[i].object) kvi_lease_free(cache, cache->leases.entries[i].object);
+    for (uint32_t i = 0; i < cache->tickets.capacity; i++)
+        kvi_job_free(cache, cache->tickets.entries[i].object);
+    destroy(cache);
+}

@@ -1,0 +1,254 @@
+/* Taking what an engine has computed into the tree, and storing it in the next tier. */
+#include "cache/load.h"
+#include "cache/match.h"
+#include "cache/tiers.h"
+
+typedef struct commit {
+    kvt_cache *cache;
+    kvi_lease *lease;
+    const kvt_key *keys;
+    uint32_t n_keys;
+    const kvt_table *tables; /* NULL in owned mode */
+    unsigned locks;
+    kvt_tier tier; /* where the blocks go; KVT_GPU: nowhere */
+    uint32_t n_offers;
+    kvi_claim *offers; /* for each group, the nodes of the blocks that the engine offers */
+} commit;
+
+static const uint32_t *ids_at(const commit *c, uint32_t g, uint32_t position) {
+    return c->tables ? c->tables[g].ids + (position - c->tables[g].first) : NULL;
+}
+
+static void find_range(const commit *c, uint32_t g, kvi_claim *offer) {
+    const kvi_group *group = &c->cache->groups[g];
+    uint32_t first = c->lease->claims[g].first, end = c->n_keys / group->keys_per_block;
+    if (c->tables) {
+        first = c->tables[g].first;
+        end = KVI_MIN(end, first + c->tables[g].count);
+        if (first < end && !group->needs_blocks)
+            end = first + kvi_ids_present(ids_at(c, g, first), end - first);
+    } else if (c->cache->config->groups[g].kind == KVT_GROUP_STATE) {
+        first =
+            KVI_MAX(first, c->n_keys % group->keys_per_block ? end : kvi_group_first(group, end));
+    }
+    *offer = first < end ? (kvi_claim){.first = first, .count = end} : (kvi_claim){0};
+}
+
+/* Whether one of the two is on the other's path. */
+static bool on_one_path(const kvi_node *a, const kvi_node *b) {
+    const kvi_node *upper = kvi_node_end(a) < kvi_node_end(b) ? a : b, *node = upper == a ? b : a;
+    while (kvi_node_end(node) > kvi_node_end(upper)) node = node->parent;
+    return node == upper;
+}
+
+/* An owned lease shares blocks with the tree, which must not appear under other keys too. */
+static kvt_status claim_offer(const commit *c, uint32_t g, kvi_claim *offer) {
+    kvt_cache *cache = c->cache;
+    const kvi_group *group = &cache->groups[g];
+    const kvi_claim *held = &c->lease->claims[g];
+    kvi_keys keys = kvi_group_keys(group, c->keys);
+    kvi_node *node;
+    bool agrees = true;
+    find_range(c, g, offer);
+    if (!offer->count) return KVT_OK;
+    if (!group->needs_blocks) {
+        KVI_TRY(kvi_index_reach(cache->index, g, keys, offer->count, true, &node));
+        offer->tail = node;
+        kvi_index_lock(cache->index, node, c->locks);
+        kvi_lease_cut_spans(cache, c->lease, node);
+        KVI_TRY(kvi_index_cut(cache->index, node, offer->first));
+        agrees = !cache->owned || !held->tail || on_one_path(held->tail, node);
+    } else {
+        KVI_TRY(kvi_claim_reserve(offer, group, false, offer->count));
+        for (uint32_t at = offer->first; agrees && at < offer->count; at++) {
+            if (c->tables && *ids_at(c, g, at) == KVT_NO_BLOCK) continue;
+            KVI_TRY(kvi_claim_block(cache, g, keys, at, &node));
+            offer->nodes[at] = node;
+            if (node) kvi_index_lock(cache->index, node, c->locks);
+            agrees = !cache->owned || !held->nodes[at] || held->nodes[at] == node;
+        }
+    }
+    return agrees ? KVT_OK : kvi_fail(KVT_INVALID, "the keys are not those that the lease holds");
+}
+
+/* Counts the blocks that the tier lacks, and drafts as many as the budget allows. */
+static kvt_status draft_group(const commit *c, uint32_t g, uint64_t budget, uint64_t *lacking) {
+    const kvi_claim *offer = &c->offers[g];
+    kvi_route route = {.source = KVT_GPU, .destination = c->tier, .fills = c->tier};
+    /* Of a window or state group, the last blocks are the likeliest to be resumed from. */
+    uint64_t skipped = offer->nodes && *lacking > budget ? *lacking - budget : 0;
+    *lacking = 0;
+    for (kvi_node *node = kvi_claim_path(offer, offer->nodes ? offer->first : 0, offer->count);
+         node; node = node->down) {
+        kvi_state state = kvi_node_state(node);
+        if (kvi_node_start(node) < offer->first || node->tags & KVI_BIT(c->tier)) {
+            bool is_gap = !((state.ready | state.pending) & KVI_LOWER_TIERS);
+            if (is_gap && !offer->nodes) break; /* nothing after it could be hit */
+            continue;
+        }
+        *lacking += kvi_node_blocks(node);
+        if (*lacking > skipped)
+            KVI_TRY(
+                kvi_draft_add(c->cache, node, route, ids_at(c, g, kvi_node_start(node)), &budget));
+    }
+    return KVT_OK;
+}
+
+static kvt_status draft(const commit *c, uint64_t *dropped) {
+    kvt_cache *cache = c->cache;
+    uint64_t lacking[KVT_MAX_GROUPS], all = 0;
+    kvi_draft_clear(cache);
+    if (c->tier == KVT_GPU) return KVT_OK;
+    for (uint32_t g = 0; g < cache->n_groups; g++) {
+        lacking[g] = 0;
+        KVI_TRY(draft_group(c, g, UINT64_MAX, &lacking[g]));
+        all += lacking[g];
+    }
+    uint64_t room = kvi_usable(cache) & KVI_BIT(c->tier) ? kvi_tier_room(cache, c->tier) : 0;
+    if (all <= room) return KVT_OK;
+    /* A hit needs every group, so each gets its share. */
+    kvi_draft_clear(cache);
+    for (uint32_t g = 0; g < cache->n_groups; g++)
+        KVI_TRY(draft_group(c, g, room * lacking[g] / all, &lacking[g]));
+    *dropped = all - cache->draft.blocks;
+    return KVT_OK;
+}
+
+/* The first tier below the GPU that is in service, or else one that will count the loss. */
+static kvt_tier next_tier(const kvt_cache *cache) {
+    unsigned tiers = kvi_usable(cache) & KVI_LOWER_TIERS;
+    if (!tiers) tiers = cache->resting;
+    return tiers ? (kvt_tier)__builtin_ctz(tiers) : KVT_GPU;
+}
+
+/* Blocks before a window's or a state's last serve only a request that branches off there, so
+ * they are made older than the rest. */
+static void touch(const commit *c) {
+    kvt_cache *cache = c->cache;
+    for (int older = cache->has_partial; older >= 0; older--) {
+        kvi_policy_tick(cache->policy);
+        for (uint32_t g = 0; g < cache->n_groups; g++) {
+            const kvi_claim *offer = &c->offers[g];
+            uint32_t last = kvi_group_first(&cache->groups[g], offer->count);
+            kvi_lease_touch(cache, c->lease,
+                            older ? kvi_claim_path(offer, offer->first, last)
+                                  : kvi_claim_path(offer, last, offer->count),
+                            false);
+        }
+    }
+}
+
+static void publish(const commit *c, uint32_t g) {
+    kvt_cache *cache = c->cache;
+    const kvi_group *group = &cache->groups[g];
+    const kvi_claim *offer = &c->offers[g];
+    kvi_claim *held = &c->lease->claims[g];
+    kvi_owned_publish(cache, held, kvi_claim_path(offer, offer->first, offer->count), offer->count);
+    if (offer->tail && (!held->tail || kvi_node_end(held->tail) < offer->count)) {
+        kvi_index_lock(cache->index, offer->tail, KVI_LOCK_GPU);
+        if (held->tail) kvi_index_unlock(cache->index, held->tail, KVI_LOCK_GPU);
+        held->tail = offer->tail;
+    }
+    if (!group->needs_blocks) return;
+    for (uint32_t at = offer->first; at < offer->count; at++) {
+        if (held->nodes[at] || !offer->nodes[at]) continue;
+        held->nodes[at] = offer->nodes[at];
+        kvi_index_lock(cache->index, held->nodes[at], KVI_LOCK_GPU);
+    }
+    kvi_owned_slide(cache, held, kvi_group_first(group, c->n_keys / group->keys_per_block));
+}
+
+/* The first phase. */
+static kvt_status prepare(commit *c, uint64_t *dropped, kvi_transfer **transfer) {
+    kvt_cache *cache = c->cache;
+    while (c->n_offers < cache->n_groups) {
+        uint32_t g = c->n_offers++;
+        KVI_TRY(claim_offer(c, g, &c->offers[g]));
+    }
+    KVI_TRY(draft(c, dropped));
+    if (!cache->draft.blocks) return KVT_OK;
+    return kvi_transfer_from_draft(cache, KVT_PLAN_STORE, cache->config->user.store_timeout_ms,
+                                   transfer);
+}
+
+static void tell_sources(const commit *c, const kvi_transfer *transfer, kvt_table *theirs) {
+    for (uint32_t g = 0, i = 0; g < c->cache->n_groups; g++) {
+        kvt_table table = c->tables[g];
+        table.copy_first = table.copy_count = 0;
+        for (; transfer && i < transfer->n_steps && transfer->steps[i].tail->group == g; i++) {
+            const kvi_step *step = &transfer->steps[i];
+            if (!table.copy_count) table.copy_first = step->start - table.first;
+            table.copy_count = step->start + step->count - table.first - table.copy_first;
+        }
+        kvi_struct_write(kvi_struct_at(theirs, g), theirs->size, &table, sizeof table);
+    }
+}
+
+static kvt_status check_lease(const commit *c) {
+    const kvi_lease *lease = c->lease;
+    uint32_t tokens = c->n_keys * c->cache->config->user.block_tokens;
+    if (lease->load) return kvi_fail(KVT_BUSY, "the lease's load is still running");
+    if (lease->has_holes)
+        return kvi_fail(KVT_INVALID, "the load was short, and kvt_blocks has not been asked since");
+    if (c->cache->owned && tokens > lease->total_tokens)
+        return kvi_fail(KVT_INVALID,
+                        "the keys cover %u tokens, but the lease holds %u: append first", tokens,
+                        lease->total_tokens);
+    return KVT_OK;
+}
+
+/* Takes *fence if it needs it. */
+static kvt_status run(commit *c, kvt_table *theirs, kvi_fence **fence, kvt_ticket *ticket) {
+    kvt_cache *cache = c->cache;
+    kvi_job *job = NULL;
+    kvi_transfer *transfer = NULL;
+    uint64_t dropped = 0;
+    KVI_TRY(check_lease(c));
+    if (ticket) KVI_TRY(kvi_job_new(cache, NULL, true, &job));
+    bool is_current = c->lease->resets == cache->resets;
+    kvt_status status = is_current ? prepare(c, &dropped, &transfer) : KVT_OK;
+    if (status != KVT_OK) {
+        kvi_job_free(cache, job);
+        return status;
+    }
+
+    c->lease->loaded = true;
+    kvi_lease_unlock_lower(cache, c->lease);
+    cache->stats.dropped_stores += dropped;
+    if (is_current) touch(c);
+    for (uint32_t g = 0; cache->owned && g < c->n_offers; g++) publish(c, g);
+    if (theirs) tell_sources(c, transfer, theirs);
+    if (job) *ticket = job->result.ticket;
+    if (transfer) {
+        transfer->fence = *fence;
+        *fence = NULL;
+        kvi_transfer_start(cache, transfer, job, c->locks);
+    } else if (job) {
+        if (!is_current) job->result.status = KVT_CANCELLED;
+        kvi_job_end(cache, job);
+    }
+    return KVT_OK;
+}
+
+kvt_status kvt_commit(kvt_cache *cache, kvt_lease lease, const kvt_key *keys, uint32_t n_keys,
+                      kvt_table *theirs, void *stream, kvt_ticket *ticket) {
+    kvt_table tables[KVT_MAX_GROUPS];
+    kvi_claim offers[KVT_MAX_GROUPS];
+    kvi_fence *fence;
+    if (!cache) return kvi_fail(KVT_INVALID, "the cache is NULL");
+    KVI_TRY(kvi_keys_check(cache, keys, n_keys));
+    KVI_TRY(kvi_tables_read(cache, theirs, tables));
+    KVI_TRY(kvi_enter_after(cache, stream, &fence));
+    commit c = {.cache = cache,
+                .keys = keys,
+                .n_keys = n_keys,
+                .tables = theirs ? tables : NULL,
+                .locks = KVI_LOCK_LOWER | (cache->owned ? KVI_LOCK_GPU : 0),
+                .tier = next_tier(cache),
+                .offers = offers};
+    kvt_status status = kvi_lease_find(cache, lease, &c.lease);
+    if (status == KVT_OK) status = run(&c, theirs, &fence, ticket);
+    for (uint32_t g = 0; g < c.n_offers; g++) kvi_claim_end(cache->index, &offers[g], c.locks);
+    if (fence) kvi_mover_drop_fence(cache->mover, fence);
+    return kvi_leave(cache, status);
+}

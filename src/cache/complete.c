@@ -1,0 +1,261 @@
+/* A plan's way to the movers, and what its completions change. Nothing here needs memory. */
+#include <inttypes.h>
+
+#include "cache/tiers.h"
+#include "cache/transfer.h"
+
+static void settle_step(kvt_cache *cache, const kvi_transfer *transfer, kvi_step *step,
+                        uint32_t arrived) {
+    kvi_route route = step->route;
+    uint32_t end = step->start + arrived;
+    /* If this fails, the node that the end lies in counts as not arrived. */
+    if (arrived && arrived < step->count && !step->tail->dead)
+        (void)kvi_index_cut(cache->index, step->tail, end);
+    if (transfer->plan->kind == KVT_PLAN_LOAD) cache->stats.read_blocks[route.source] += arrived;
+    if (route.shared) cache->wake_jobs = true;
+    if (!route.fills && route.source == KVT_HOST) return;
+
+    for (kvi_node *node = kvi_step_path(step); node; node = node->down) {
+        if (route.shared) node->reading = false;
+        if (node->dead) continue;
+        if (kvi_node_end(node) > end) {
+            if (route.fills) kvi_tier_doom(cache, node, route.fills);
+            /* The first is bad, and finding out about the others one by one would cost a load
+             * each. Without the first they are of no use anyway. */
+            if (transfer->bad_sources & kvi_node_state(node).ready & KVI_BIT(route.source))
+                kvi_tier_doom(cache, node, route.source);
+        } else if (route.fills) {
+            step->published += kvi_node_blocks(node);
+            kvi_tier_publish(cache, node, route.fills);
+            if (route.destination == KVT_HOST) kvi_index_set_via(node, route.source);
+            if (!transfer->background) kvi_write_owe(cache, node);
+        }
+    }
+}
+
+static void unlock_steps(kvt_cache *cache, kvi_transfer *transfer, unsigned locks) {
+    locks &= transfer->locks;
+    transfer->locks &= ~locks;
+    for (uint32_t i = 0; locks && i < transfer->n_steps; i++)
+        if (transfer->steps[i].holds)
+            kvi_index_unlock(cache->index, transfer->steps[i].tail, locks);
+}
+
+static void count_outcome(kvt_cache *cache, const kvi_transfer *transfer) {
+    kvt_status status = transfer->status;
+    kvt_tier failed = transfer->failed_tier;
+    if (status == KVT_OK) {
+        for (kvt_tier tier = KVT_SSD; tier < KVT_TIERS; tier++)
+            if (transfer->tiers & KVI_BIT(tier)) kvi_tier_worked(cache, tier);
+        return;
+    }
+    if (status == KVT_CANCELLED) {
+        cache->stats.cancels++;
+        return;
+    }
+    cache->stats.failures[failed]++;
+    cache->stats.timeouts += status == KVT_TIMED_OUT;
+    if (transfer->plan->kind == KVT_PLAN_STORE)
+        cache->stats.dropped_stores += transfer->plan->n_blocks - transfer->arrived_blocks;
+    if (failed >= KVT_SSD && (status == KVT_IO || status == KVT_TIMED_OUT))
+        kvi_tier_failed(cache, failed, status);
+    else if (transfer->background && !transfer->bad_sources)
+        cache->writes_paused = true; /* nothing else would keep it from failing in a loop */
+}
+
+/* A mover that never ran a reset still uses the server's old generation. */
+static void end_reset(kvt_cache *cache, const kvi_transfer *transfer) {
+    if (!kvi_has_tier(cache, KVT_REMOTE)) return;
+    if (transfer->status == KVT_NO_MEMORY) {
+        kvi_log(&cache->config->user, KVT_LOG_WARNING,
+                "the remote tier is out of service until a reset succeeds");
+        kvi_tier_rest(cache, KVT_REMOTE, KVI_NO_DEADLINE);
+    } else if (transfer->status == KVT_OK) {
+        cache->retry_at_us[KVT_REMOTE] = 0;
+    }
+}
+
+static void end(kvt_cache *cache, kvi_transfer *transfer) {
+    kvt_plan_kind kind = transfer->plan->kind;
+    transfer->ended = true;
+    kvi_list_remove(&transfer->link);
+    /* Whoever cancels a store may doubt its source, so none of it is served. */
+    if (transfer->cancelled && kind != KVT_PLAN_LOAD) {
+        transfer->status = KVT_CANCELLED;
+        transfer->arrived_blocks = 0;
+    }
+    uint32_t rest = transfer->arrived_blocks;
+    for (uint32_t i = 0; i < transfer->n_steps; i++) {
+        uint32_t arrived = KVI_MIN(rest, transfer->steps[i].count);
+        settle_step(cache, transfer, &transfer->steps[i], arrived);
+        rest -= arrived;
+    }
+    unlock_steps(cache, transfer, KVI_LOCK_GPU);
+    count_outcome(cache, transfer);
+    if (kind == KVT_PLAN_RESET) end_reset(cache, transfer);
+
+    kvi_job *job = transfer->job;
+    if (!job) return;
+    transfer->job = NULL;
+    kvi_list_remove(&transfer->job_link);
+    if (job->result.status == KVT_OK) job->result.status = transfer->status;
+    if (job->ops)
+        job->ops->ended(cache, job, transfer);
+    else
+        kvi_job_end(cache, job);
+}
+
+/* No rank can touch the slots any more. */
+static void let_go(kvt_cache *cache, kvi_transfer *transfer) {
+    for (uint32_t i = 0; i < transfer->n_steps; i++) {
+        const kvi_step *step = &transfer->steps[i];
+        if (!step->route.fills || step->published == step->count) continue;
+        /* Nobody ever read these, so other locks need not keep them. */
+        for (kvi_node *node = kvi_node_path(step->tail, step->start + step->published, UINT32_MAX);
+             node; node = node->down)
+            kvi_index_drop(cache->index, node, step->route.fills);
+    }
+    if (transfer->background)
+        cache->writing[transfer->steps[0].route.fills] -= transfer->plan->n_blocks;
+    unlock_steps(cache, transfer, KVI_LOCK_LOWER);
+    kvi_transfer_free(cache, transfer);
+    kvi_announce_change(cache);
+}
+
+void kvi_transfer_abandon(kvt_cache *cache, kvi_transfer *transfer, kvt_status status) {
+    if (!transfer->ended) {
+        transfer->status = status;
+        transfer->failed_tier = KVT_HOST;
+        if (status != KVT_OK) transfer->arrived_blocks = 0;
+        if (transfer->found) memset(transfer->found, 0, KVT_LOOKUP_BLOCKS / 8);
+        end(cache, transfer);
+    }
+    let_go(cache, transfer);
+}
+
+void kvi_transfer_cancel(kvt_cache *cache, kvi_transfer *transfer) {
+    if (transfer->cancelled || transfer->ended || transfer->plan->kind == KVT_PLAN_RESET) return;
+    transfer->cancelled = true;
+    if (!transfer->sent) {
+        kvi_transfer_abandon(cache, transfer, KVT_CANCELLED);
+        return;
+    }
+    *transfer->cancel = (kvi_plan_header){.magic = KVI_PLAN_MAGIC,
+                                          .kind = KVT_PLAN_CANCEL,
+                                          .id = transfer->plan->id,
+                                          .config_tag = cache->config->tag};
+    kvi_list_append(&cache->cancels, &transfer->link);
+}
+
+/* The next transfer with something to send, or NULL. Cancels go first. */
+static kvi_transfer *take_next(kvt_cache *cache, const kvi_plan_header **plan) {
+    kvi_list *list = kvi_list_empty(&cache->cancels) ? &cache->outbox : &cache->cancels;
+    if (kvi_list_empty(list)) return NULL;
+    kvi_transfer *transfer = KVI_OWNER(list->next, kvi_transfer, link);
+    kvi_list_remove(&transfer->link);
+    *plan = transfer->sent ? transfer->cancel : transfer->plan;
+    transfer->sent = true;
+    return transfer;
+}
+
+bool kvi_transfer_send_all(kvt_cache *cache) {
+    if (!cache->mover && !cache->simulated) return false;
+    bool any_ended = false;
+    const kvi_plan_header *plan;
+    for (kvi_transfer *transfer; (transfer = take_next(cache, &plan));) {
+        kvt_status status = KVT_OK;
+        if (cache->mover) {
+            status = kvi_mover_start(cache->mover, plan, kvi_plan_bytes(plan), transfer->fence,
+                                     plan == transfer->plan ? transfer->flags : 0);
+            transfer->fence = NULL;
+            /* A cancel is only a request: without it, the plan runs to its end. */
+            if (status == KVT_OK || plan == transfer->cancel) continue;
+        }
+        kvi_transfer_abandon(cache, transfer, status);
+        any_ended = true;
+    }
+    return any_ended;
+}
+
+static kvt_status enter_scheduler(kvt_cache *cache) {
+    if (cache && (cache->mover || cache->simulated))
+        return kvi_fail(KVT_INVALID, "a cache from kvt_open runs its plans by itself");
+    return kvi_enter(cache);
+}
+
+kvt_status kvt_next_plan(kvt_cache *cache, kvt_plan *out) {
+    KVI_TRY(kvi_struct_check(out, sizeof *out, "kvt_plan"));
+    KVI_TRY(enter_scheduler(cache));
+    kvi_write_some(cache); /* a tier may just have come back into service */
+    const kvi_plan_header *header;
+    const kvi_transfer *transfer = take_next(cache, &header);
+    kvt_plan plan = {.kind = KVT_PLAN_NONE};
+    if (transfer)
+        plan = (kvt_plan){.kind = header->kind,
+                          .id = header->id,
+                          .ticket = transfer->job ? transfer->job->result.ticket : 0,
+                          .data = header,
+                          .bytes = kvi_plan_bytes(header)};
+    kvi_struct_write(out, out->size, &plan, sizeof plan);
+    return kvi_leave(cache, KVT_OK);
+}
+
+static void merge_report(kvt_cache *cache, kvi_transfer *transfer, const kvt_completion *report) {
+    kvt_status status = report->status;
+    cache->stats.checksum_failures += report->checksum_failures;
+    transfer->arrived_blocks = KVI_MIN(transfer->arrived_blocks, report->arrived_blocks);
+    for (size_t i = 0; transfer->found && i < sizeof report->found; i++)
+        transfer->found[i] &= report->found[i];
+    if (status == KVT_OK) return;
+    if (transfer->status == KVT_OK || transfer->status == KVT_CANCELLED) {
+        transfer->status = status;
+        transfer->failed_tier = report->failed_tier;
+    }
+    if (report->failed_tier >= KVT_SSD &&
+        (status == KVT_IO || status == KVT_CORRUPT || status == KVT_NOT_FOUND))
+        transfer->bad_sources |= KVI_BIT(report->failed_tier);
+}
+
+static kvt_status complete(kvt_cache *cache, const kvt_completion *report) {
+    kvi_transfer *transfer = kvi_handles_find(&cache->plans, report->plan_id);
+    if (!transfer || !transfer->sent)
+        return kvi_fail(KVT_STALE, "plan %#" PRIx64 " has ended, or never ran", report->plan_id);
+    uint32_t ranks = cache->config->user.ranks, blocks = transfer->plan->n_blocks;
+    bool failed = report->status != KVT_OK;
+    if (report->rank >= ranks || report->arrived_blocks > blocks ||
+        (unsigned)report->status > KVT_UNSUPPORTED ||
+        (failed && (unsigned)report->failed_tier >= KVT_TIERS))
+        return kvi_fail(KVT_INVALID, "rank %u's completion of %u blocks does not fit its plan",
+                        report->rank, report->arrived_blocks);
+    uint32_t word = report->rank / 64;
+    uint64_t bit = 1ull << report->rank % 64;
+    bool repeated = transfer->reported[word] & bit;
+    if (transfer->released[word] & bit || (repeated && report->lingering))
+        return kvi_fail(KVT_INVALID, "rank %u has already completed plan %#" PRIx64, report->rank,
+                        report->plan_id);
+
+    if (!repeated) {
+        transfer->reported[word] |= bit;
+        merge_report(cache, transfer, report);
+        if (++transfer->n_reported == ranks) end(cache, transfer);
+    }
+    if (!report->lingering) {
+        transfer->released[word] |= bit;
+        if (++transfer->n_released == ranks) let_go(cache, transfer);
+    }
+    return KVT_OK;
+}
+
+kvt_status kvt_complete(kvt_cache *cache, const kvt_completion *theirs) {
+    kvt_completion report;
+    KVI_TRY(kvi_struct_read(&report, sizeof report, theirs, "kvt_completion"));
+    KVI_TRY(enter_scheduler(cache));
+    return kvi_leave(cache, complete(cache, &report));
+}
+
+void kvi_transfer_completed(void *context, const kvt_completion *completion) {
+    kvt_cache *cache = context;
+    pthread_mutex_lock(&cache->mutex); /* not kvi_enter, which would let paused writes go on */
+    if (kvi_leave(cache, complete(cache, completion)) != KVT_OK)
+        kvi_log(&cache->config->user, KVT_LOG_WARNING, "%s", kvt_last_error());
+}

@@ -1,0 +1,33 @@
+/* The hit rule: the greatest length at which every group can resume. Safe in a probe. */
+#ifndef KVI_MATCH_H
+#define KVI_MATCH_H
+
+#include "cache/state.h"
+
+#define KVI_MAX_TOKENS (1u << 31)
+
+kvt_status kvi_keys_check(const kvt_cache *cache, const kvt_key *keys, uint32_t n_keys);
+
+/* Copies a caller's request and checks it. Fills in total_tokens and max_hit_tokens, the latter as
+ * the longest hit that the keys and the groups allow. */
+kvt_status kvi_request_read(const kvt_cache *cache, const kvt_request *theirs,
+                            kvt_request *request);
+
+kvt_match kvi_match(const kvt_cache *cache, const kvt_request *request);
+
+/* Where the engine resumes if a hit ends at `tokens` after all, short of what was matched. Windows
+ * and states were locked for the match's length alone. */
+static inline uint32_t kvi_match_shorter(const kvt_cache *cache, uint32_t tokens,
+                                         uint32_t have_tokens) {
+    if (cache->has_partial) return have_tokens;
+    return KVI_MAX(tokens - tokens % cache->config->hit_step_tokens, have_tokens);
+}
+
+/* A window or state group's block, or NULL. */
+static inline kvi_node *kvi_match_block(const kvt_cache *cache, uint32_t group, kvi_keys keys,
+                                        uint32_t position) {
+    kvi_node *node = kvi_index_find(cache->index, group, kvi_keys_at(keys, position));
+    return node && kvi_node_start(node) == position ? node : NULL;
+}
+
+#endif

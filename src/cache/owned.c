@@ -1,0 +1,161 @@
+/* Owned mode: a lease's GPU blocks. Each is the lease's own until a load or a commit gives it to
+ * the tree, so the tree never has a GPU copy that is pending. */
+#include <inttypes.h>
+
+#include "cache/lease.h"
+#include "cache/match.h"
+#include "cache/tiers.h"
+
+static bool is_on_gpu(const kvi_node *node) {
+    return kvi_node_state(node).ready & KVI_BIT(KVT_GPU);
+}
+
+/* Where the run of blocks like the one at `at` ends. */
+static uint32_t same_owner_end(const kvi_claim *claim, uint32_t at, uint32_t to) {
+    const bool *other = memchr(claim->mine + at, !claim->mine[at], to - at);
+    return other ? (uint32_t)(other - claim->mine) : to;
+}
+
+void kvi_owned_give_back(kvt_cache *cache, kvi_claim *claim, uint32_t from, uint32_t to) {
+    for (uint32_t at = from, end; claim->ids && at < to; at = end) {
+        end = same_owner_end(claim, at, to);
+        if (!claim->mine[at]) continue;
+        kvi_slots_give(cache->slots[KVT_GPU], claim->ids + at, end - at);
+        memset(claim->mine + at, false, end - at);
+    }
+}
+
+void kvi_owned_adopt(kvt_cache *cache, kvi_lease *lease) {
+    for (uint32_t g = 0; g < cache->n_groups; g++) {
+        kvi_claim *claim = &lease->claims[g];
+        for (kvi_node *node = kvi_claim_path(claim, claim->first, UINT32_MAX); node;
+             node = node->down) {
+            if (!is_on_gpu(node)) continue;
+            kvi_owned_give_back(cache, claim, kvi_node_start(node), kvi_node_end(node));
+            memcpy(claim->ids + kvi_node_start(node), kvi_index_slots(cache->index, node, KVT_GPU),
+                   kvi_node_blocks(node) * sizeof *claim->ids);
+        }
+    }
+}
+
+/* Counts the blocks of [from, to) that have no id, and with `fill` gives them one. */
+static uint32_t holes(kvt_cache *cache, kvi_claim *claim, uint32_t from, uint32_t to, bool fill) {
+    uint32_t count = 0;
+    for (uint32_t at = from; at < to; at++) {
+        uint32_t start = at;
+        while (at < to && claim->ids[at] == KVT_NO_BLOCK) at++;
+        count += at - start;
+        if (!fill || at == start) continue;
+        kvi_slots_take(cache->slots[KVT_GPU], at - start, claim->ids + start);
+        memset(claim->mine + start, true, at - start);
+    }
+    return count;
+}
+
+static uint32_t blocks_for(const kvt_cache *cache, uint32_t g, uint32_t tokens) {
+    return (uint32_t)kvi_ceil_div(tokens, cache->groups[g].block_tokens);
+}
+
+kvt_status kvi_owned_grow(kvt_cache *cache, kvi_lease *lease, uint32_t total_tokens) {
+    bool is_new = !lease->total_tokens, anywhere = is_new || lease->has_holes;
+    total_tokens = KVI_MAX(total_tokens, lease->total_tokens);
+    uint64_t all = 0, needed = 0, pool = cache->config->slots[KVT_GPU];
+    for (uint32_t g = 0; g < cache->n_groups; g++)
+        all += blocks_for(cache, g, total_tokens) - lease->claims[g].first;
+    if (all > pool)
+        return kvi_fail(KVT_TOO_LARGE,
+                        "%u tokens need %" PRIu64 " GPU blocks, and the pool has %" PRIu64,
+                        total_tokens, all, pool);
+    for (uint32_t g = 0; g < cache->n_groups; g++)
+        KVI_TRY(kvi_claim_reserve(&lease->claims[g], &cache->groups[g], true,
+                                  blocks_for(cache, g, total_tokens)));
+    if (is_new) kvi_owned_adopt(cache, lease);
+
+    for (int fill = 0; fill < 2; fill++) {
+        for (uint32_t g = 0; g < cache->n_groups; g++) {
+            kvi_claim *claim = &lease->claims[g];
+            uint32_t end = blocks_for(cache, g, total_tokens);
+            needed += holes(cache, claim, anywhere ? claim->first : claim->count, end, fill);
+            if (fill) claim->count = end;
+        }
+        if (fill) break;
+        uint64_t room = kvi_tier_room(cache, KVT_GPU);
+        if (needed > room)
+            return kvi_fail(
+                KVT_FULL, "%" PRIu64 " more GPU blocks are needed, and %" PRIu64 " are not in use",
+                needed, room);
+        kvi_tier_make_room(cache, KVT_GPU, needed);
+    }
+    lease->total_tokens = total_tokens;
+    lease->has_holes = false;
+    return KVT_OK;
+}
+
+void kvi_owned_publish(kvt_cache *cache, kvi_claim *claim, kvi_node *path, uint32_t end) {
+    for (kvi_node *node = path; node && kvi_node_end(node) <= end; node = node->down) {
+        if (node->dead || node->tags & KVI_BIT(KVT_GPU)) continue;
+        uint32_t start = kvi_node_start(node), blocks = kvi_node_blocks(node);
+        memcpy(kvi_index_slots(cache->index, node, KVT_GPU), claim->ids + start,
+               blocks * sizeof *claim->ids);
+        memset(claim->mine + start, false, blocks);
+        kvi_tier_publish(cache, node, KVT_GPU);
+    }
+}
+
+static void let_go(kvt_cache *cache, kvi_claim *claim, uint32_t at) {
+    if (!claim->mine[at]) claim->ids[at] = KVT_NO_BLOCK;
+    if (!claim->nodes || !claim->nodes[at]) return;
+    kvi_index_unlock(cache->index, claim->nodes[at], KVI_LOCK_GPU);
+    claim->nodes[at] = NULL;
+}
+
+void kvi_owned_shorten(kvt_cache *cache, kvi_lease *lease, uint32_t hit_tokens) {
+    for (uint32_t g = 0; g < cache->n_groups; g++) {
+        kvi_claim *claim = &lease->claims[g];
+        uint32_t end = hit_tokens / cache->groups[g].block_tokens;
+        for (uint32_t at = end; at < claim->count; at++) let_go(cache, claim, at);
+        claim->first = kvi_group_first(&cache->groups[g], end);
+
+        kvi_node *old = claim->tail;
+        if (!old) continue;
+        (void)kvi_index_cut(cache->index, old, end); /* without memory, a little more is held */
+        claim->tail = end ? kvi_node_path(old, end - 1, end) : NULL;
+        if (claim->tail) kvi_index_lock(cache->index, claim->tail, KVI_LOCK_GPU);
+        kvi_index_unlock(cache->index, old, KVI_LOCK_GPU);
+    }
+    lease->has_holes = true;
+}
+
+void kvi_owned_slide(kvt_cache *cache, kvi_claim *claim, uint32_t first) {
+    kvi_owned_give_back(cache, claim, claim->first, first);
+    for (; claim->first < first; claim->first++) let_go(cache, claim, claim->first);
+}
+
+static kvt_status find_owned(kvt_cache *cache, kvt_lease handle, kvi_lease **lease) {
+    if (cache->owned) return kvi_lease_find(cache, handle, lease);
+    return kvi_fail(KVT_INVALID, "in borrowed mode (gpu_blocks is 0) the engine has the blocks");
+}
+
+kvt_status kvt_blocks(kvt_cache *cache, kvt_lease handle, uint32_t group, const uint32_t **ids,
+                      uint32_t *count) {
+    if (!ids || !count) return kvi_fail(KVT_INVALID, "ids or count is NULL");
+    KVI_TRY(kvi_enter(cache));
+    kvi_lease *lease;
+    kvt_status status = find_owned(cache, handle, &lease);
+    if (status == KVT_OK && group >= cache->n_groups)
+        status = kvi_fail(KVT_INVALID, "there is no group %u among %u", group, cache->n_groups);
+    if (status == KVT_OK && lease->has_holes) status = kvi_owned_grow(cache, lease, 0);
+    if (status != KVT_OK) return kvi_leave(cache, status);
+    *ids = lease->claims[group].ids;
+    *count = lease->claims[group].count;
+    return kvi_leave(cache, KVT_OK);
+}
+
+kvt_status kvt_append(kvt_cache *cache, kvt_lease handle, uint32_t total_tokens) {
+    if (total_tokens > KVI_MAX_TOKENS)
+        return kvi_fail(KVT_INVALID, "total_tokens is %u, above the limit of 2^31", total_tokens);
+    KVI_TRY(kvi_enter(cache));
+    kvi_lease *lease;
+    kvt_status status = find_owned(cache, handle, &lease);
+    return kvi_leave(cache, status == KVT_OK ? kvi_owned_grow(cache, lease, total_tokens) : status);
+}

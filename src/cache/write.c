@@ -1,0 +1,131 @@
+/* Background writes to the SSD and the remote tier. The tree's dirty tags say what is owed. */
+#include "cache/tiers.h"
+#include "cache/transfer.h"
+
+/* A write locks its source, so those in flight take at most a quarter of it, in two halves that
+ * take turns. */
+#define HALF_BYTES (128u << 20)
+#define HALVES_IN_SOURCE 8
+
+/* Write-back keeps at least this share of the host written, so that eviction loses nothing. */
+#define LEAST_WRITTEN_SHARE 32
+
+void kvi_write_owe(kvt_cache *cache, kvi_node *node) {
+    kvi_index *index = cache->index;
+    unsigned ready = kvi_node_state(node).ready;
+    bool on_host = ready & KVI_BIT(KVT_HOST);
+    if (on_host && kvi_has_tier(cache, KVT_SSD)) {
+        bool due = cache->config->user.write_policy == KVT_WRITE_THROUGH || node->use.uses > 1;
+        if (index->write_back || (due && !(node->tags & KVI_BIT(KVT_SSD))))
+            kvi_index_set_dirty(index, node, KVT_SSD, true);
+    }
+    if (kvi_has_tier(cache, KVT_REMOTE) && !(node->tags & KVI_BIT(KVT_REMOTE)) &&
+        (kvi_has_tier(cache, KVT_HOST) ? on_host : ready & KVI_BIT(KVT_SSD)))
+        kvi_index_set_dirty(index, node, KVT_REMOTE, true);
+}
+
+static bool is_due(const kvt_cache *cache, kvt_tier tier) {
+    const kvi_index *index = cache->index;
+    uint64_t dirty = index->tagged[KVI_DIRTY(tier)];
+    if (!dirty || tier != KVT_SSD || !index->write_back || cache->flushing) return dirty;
+    uint64_t host = cache->config->slots[KVT_HOST];
+    uint64_t arriving = index->tagged[KVT_HOST] - index->ready[KVT_HOST];
+    uint64_t reserve = KVI_MAX(host / LEAST_WRITTEN_SHARE, cache->largest_fill);
+    return dirty + arriving + KVI_MIN(reserve, kvi_ceil_div(host, 2)) > host;
+}
+
+/* False if the tier has the node already, or nothing can supply it. */
+static bool find_route(const kvt_cache *cache, const kvi_node *node, kvt_tier tier,
+                       kvi_route *route) {
+    unsigned sources =
+        kvi_node_state(node).ready & kvi_usable(cache) & KVI_LOWER_TIERS & (KVI_BIT(tier) - 1);
+    if (!sources || node->tags & KVI_BIT(tier)) return false;
+    *route = (kvi_route){(uint8_t)__builtin_ctz(sources), tier, tier, false};
+    return true;
+}
+
+static kvt_status start_draft(kvt_cache *cache, kvt_tier tier) {
+    kvi_transfer *transfer;
+    KVI_TRY(kvi_transfer_from_draft(cache, KVT_PLAN_STORE, cache->config->user.store_timeout_ms,
+                                    &transfer));
+    transfer->background = true;
+    cache->writing[tier] += cache->draft.blocks;
+    kvi_transfer_start(cache, transfer, NULL, KVI_LOCK_LOWER);
+    return KVT_OK;
+}
+
+/* Writes the path from its top: after a restart, a block is no use without those before it. */
+static kvt_status write_path(kvt_cache *cache, kvt_tier tier, kvi_node *leaf, uint64_t budget) {
+    kvi_route route;
+    for (kvi_node *node = kvi_node_path(leaf, 0, UINT32_MAX); node && budget; node = node->down)
+        if (find_route(cache, node, tier, &route))
+            KVI_TRY(kvi_draft_add(cache, node, route, NULL, &budget));
+    KVI_TRY(start_draft(cache, tier));
+    for (kvi_node *node = leaf; !kvi_node_is_root(node); node = node->parent) {
+        if (node->tags & KVI_BIT(tier)) kvi_index_set_dirty(cache->index, node, tier, false);
+        if (tier == KVT_SSD && cache->index->write_back) break; /* those above are still warm */
+    }
+    return KVT_OK;
+}
+
+/* Window and state blocks stand alone, so one plan gathers many. */
+static kvt_status write_singles(kvt_cache *cache, kvt_tier tier, uint64_t budget) {
+    kvt_status status = KVT_OK;
+    kvi_route route;
+    for (kvi_node *node; status == KVT_OK && budget && is_due(cache, tier);) {
+        node = kvi_index_coldest_dirty(cache->index, tier);
+        if (!cache->groups[node->group].needs_blocks) break;
+        if (find_route(cache, node, tier, &route))
+            status = kvi_draft_add(cache, node, route, NULL, &budget);
+        if (status == KVT_OK) kvi_index_set_dirty(cache->index, node, tier, false);
+    }
+    if (status == KVT_OK) status = start_draft(cache, tier);
+    if (status != KVT_OK) cache->stats.dropped_stores += cache->draft.blocks;
+    return status;
+}
+
+/* False when the tier can take no more for now. */
+static bool write_coldest(kvt_cache *cache, kvt_tier tier, uint64_t half_blocks) {
+    kvi_index *index = cache->index;
+    kvi_node *leaf = kvi_index_coldest_dirty(index, tier);
+    kvi_route route;
+    if (!find_route(cache, leaf, tier, &route)) {
+        kvi_index_set_dirty(index, leaf, tier, false);
+        return true;
+    }
+    kvi_index_lock(index, leaf, KVI_LOCK_LOWER); /* a write must not evict its own beginning */
+    kvi_draft_clear(cache);
+    uint64_t budget = KVI_MIN(half_blocks, kvi_tier_room(cache, tier));
+    bool goes_on = budget || !cache->writing[tier];
+    if (budget) {
+        kvt_status status = cache->groups[leaf->group].needs_blocks
+                                ? write_singles(cache, tier, budget)
+                                : write_path(cache, tier, leaf, budget);
+        if (status != KVT_OK) cache->writes_paused = true;
+    } else if (goes_on) {
+        cache->stats.dropped_stores += kvi_node_blocks(leaf);
+        kvi_index_set_dirty(index, leaf, tier, false);
+    }
+    kvi_index_unlock(index, leaf, KVI_LOCK_LOWER);
+    return goes_on;
+}
+
+void kvi_write_some(kvt_cache *cache) {
+    const kvi_config *config = cache->config;
+    for (kvt_tier tier = KVT_SSD; tier < KVT_TIERS && !cache->closing; tier++) {
+        if (!is_due(cache, tier) || !(kvi_usable(cache) & KVI_BIT(tier))) continue;
+        uint64_t source = config->slots[kvi_has_tier(cache, KVT_HOST) ? KVT_HOST : KVT_SSD];
+        uint64_t half = KVI_MIN(source / HALVES_IN_SOURCE, HALF_BYTES / config->slot_bytes);
+        half = KVI_MAX(half, 1);
+        while (!cache->writes_paused && cache->writing[tier] <= half && is_due(cache, tier) &&
+               write_coldest(cache, tier, half))
+            continue;
+    }
+    if (cache->flushing && !cache->index->tagged[KVI_DIRTY(KVT_SSD)]) cache->flushing = false;
+}
+
+kvt_status kvt_flush(kvt_cache *cache) {
+    KVI_TRY(kvi_enter(cache));
+    cache->flushing = true;
+    return kvi_leave(cache, KVT_OK);
+}
