@@ -6,6 +6,7 @@
 
 #include <math.h>
 #include <stdlib.h>
+#include <sys/mman.h>
 
 #include "base/util.h"
 
@@ -15,6 +16,7 @@
 #define MAX_SAMPLES (32 + FINE_OCTAVES * FINE_STEPS)
 #define MIN_HORIZON 64u
 #define MAX_HORIZON (1u << 20)
+#define HUGE_PAGE_BYTES (2u << 20)
 #define WAYS 4u
 #define PARTS 3u
 #define TAIL_MARKS 6u
@@ -31,6 +33,7 @@ typedef struct part {
     uint16_t gap; /* as in kvi_traits */
 } part;
 
+/* A cache line. */
 typedef struct record {
     part parts[PARTS];          /* the unused ones are empty, and end where the request does */
     uint16_t marks[TAIL_MARKS]; /* of the keys at and near its end */
@@ -105,6 +108,7 @@ static void take(const kvi_history *history, sample *taken) {
     }
     uint32_t age = history->now - home->owner[way];
     taken->age = home->check[way] == taken->check && age < history->horizon ? age : 0;
+    __builtin_prefetch(record_at(history, taken->age), 1);
     home->check[way] = taken->check;
     home->owner[way] = history->now;
 }
@@ -239,6 +243,7 @@ uint32_t kvi_history_add(kvi_history *history, kvi_model *model, const kvt_key *
     record *made = record_at(history, 0);
     catch_up(model, made, model->bins); /* the one that has reached the horizon */
     made->bin = 0;
+    __builtin_prefetch(record_at(history, history->horizon - 1), 1); /* the next request's */
     overlap shared, own;
     find_overlaps(history, model, keys, n_keys, &shared, &own);
 
@@ -272,9 +277,11 @@ uint32_t kvi_history_horizon(uint64_t bytes) {
     return horizon >= MIN_HORIZON ? horizon : 0;
 }
 
-/* Touched now, so that no request meets a page fault. */
+/* Touched now, so that no request meets a page fault. Lookups are scattered, so huge pages help. */
 static void *zeroed_lines(size_t bytes) {
-    void *lines = aligned_alloc(sizeof(bucket), bytes);
+    bool huge = bytes >= HUGE_PAGE_BYTES; /* and then a multiple of it */
+    void *lines = aligned_alloc(huge ? HUGE_PAGE_BYTES : sizeof(record), bytes);
+    if (lines && huge) (void)madvise(lines, bytes, MADV_HUGEPAGE); /* it works without */
     return lines ? memset(lines, 0, bytes) : NULL;
 }
 

@@ -35,10 +35,23 @@ enum { WORTH_STEPS = 16, WORTHS = 64 * WORTH_STEPS };
 /* Traffic changes, so old evidence of a class counts a little less than recent use of a block. */
 #define WORTH_LOST_PER_BIN 1
 #define QUIET_SHARE 0.125f
+/* A lot too many would push out every winner just before it is due. */
+#define LOTS_IN_USE (KVI_LOTS * 0.9f)
+
+/* The score against LRU fades to 1/e in this many requests. Falling behind by one part in
+ * ALARM_PARTS of a tier calls for a fit at once. */
+#define SCORE_REQUESTS 256.0f
+#define ALARM_PARTS 32.0f
 
 typedef struct curve {
     float at[BINS];
 } curve;
+
+/* Blocks reused of late that a tier's `keep` would hit and LRU would miss, and the reverse. */
+typedef struct score {
+    float won, lost;
+    uint32_t lru_age; /* at which LRU would evict; 0 while the tier has room for everything */
+} score;
 
 typedef struct kvi_fit {
     uint64_t capacity[KVI_LOCAL_TIERS], largest;
@@ -48,6 +61,7 @@ typedef struct kvi_fit {
     curve reuses[TRAITS][LEVELS];
     curve base, factor[TRAITS][LEVELS];
     float price[KVI_LOCAL_TIERS]; /* the worth at which the tier is just full */
+    score scores[KVI_LOCAL_TIERS];
 
     uint32_t n_active;
     uint16_t active[KVI_CLASSES]; /* the classes that have evidence or waiting blocks */
@@ -58,6 +72,11 @@ typedef struct kvi_fit {
 
 static uint8_t clamp_level(int level, int levels) {
     return (uint8_t)KVI_MAX(0, KVI_MIN(level, levels - 1));
+}
+
+static float faded(float evidence, float share) {
+    float left = evidence * share;
+    return left > FORGOTTEN ? left : 0;
 }
 
 /* The bins that any block can have reached, and one more. */
@@ -253,18 +272,68 @@ static void fit_prices(kvi_model *model) {
     for (unsigned tier = 0; tier < KVI_LOCAL_TIERS; tier++) {
         if (!fit->capacity[tier]) continue;
         float price = fit->price[tier] = find_price(blocks_by_worth, fit->capacity[tier]);
-        model->winning_lots[tier] = (uint32_t)(((float)((int)price + 1) - price) * KVI_LOTS);
+        model->winning_lots[tier] = (uint32_t)(((float)((int)price + 1) - price) * LOTS_IN_USE);
     }
     for (uint32_t i = 0; i < fit->n_active; i++)
         if (fit->is_priced[fit->active[i]]) set_keep(model, fit->active[i], bins);
 }
 
-/* ---- Evidence ---- */
+/* ---- The score against LRU, which covers the time that it takes to learn of a change ---- */
 
-static float faded(float evidence, float share) {
-    float left = evidence * share;
-    return left > FORGOTTEN ? left : 0;
+static void score_reuse(kvi_model *model, uint32_t class_id, uint32_t age, uint32_t blocks) {
+    for (unsigned tier = 0; tier < KVI_LOCAL_TIERS; tier++) {
+        score *tally = &model->fit->scores[tier];
+        if (!tally->lru_age) continue;
+        kvi_keep keep = model->keep[tier][class_id];
+        uint32_t lots = age <= keep.winners ? model->winning_lots[tier] : 0;
+        float kept = (float)blocks * (age <= keep.losers ? 1 : (float)lots / KVI_LOTS);
+        if (age <= tally->lru_age)
+            tally->lost += (float)blocks - kept;
+        else
+            tally->won += kept;
+    }
 }
+
+static bool is_falling_behind(const kvi_model *model) {
+    for (unsigned tier = 0; tier < KVI_LOCAL_TIERS; tier++) {
+        const score *tally = &model->fit->scores[tier];
+        if (model->trust[tier] == KVI_FULL_TRUST &&
+            (tally->lost - tally->won) * ALARM_PARTS > (float)model->fit->capacity[tier])
+            return true;
+    }
+    return false;
+}
+
+static uint32_t find_lru_age(const kvi_model *model, const uint64_t blocks_by_age[BINS],
+                             uint64_t capacity) {
+    for (unsigned b = 0; b < BINS; b++) {
+        if (blocks_by_age[b] > capacity)
+            return model->edge[b] + 1 +
+                   (uint32_t)(model->width[b] * (float)capacity / (float)blocks_by_age[b]);
+        capacity -= blocks_by_age[b];
+    }
+    return 0;
+}
+
+/* Trust is whole while the score is even or better, and gone once half as much is won as lost. */
+static void fit_trust(kvi_model *model) {
+    kvi_fit *fit = model->fit;
+    uint64_t blocks_by_age[BINS] = {0};
+    for (uint32_t i = 0; i < fit->n_active; i++)
+        for (unsigned b = 0; b < BINS; b++)
+            blocks_by_age[b] += model->cells[fit->active[i]].waiting[b];
+    float share = SCORE_REQUESTS / (SCORE_REQUESTS + (float)fit->requests_since);
+    for (unsigned tier = 0; tier < KVI_LOCAL_TIERS; tier++) {
+        if (!fit->capacity[tier]) continue;
+        score *tally = &fit->scores[tier];
+        float trust = 2 * (tally->won + 1) / (tally->lost + 1) - 1;
+        model->trust[tier] = (uint32_t)(KVI_FULL_TRUST * KVI_MAX(0, KVI_MIN(trust, 1)));
+        *tally = (score){faded(tally->won, share), faded(tally->lost, share),
+                         find_lru_age(model, blocks_by_age, fit->capacity[tier])};
+    }
+}
+
+/* ---- Evidence ---- */
 
 /* Also finds the classes that need no price, or no place in the fit, any more. */
 static void fade(kvi_model *model) {
@@ -328,6 +397,7 @@ void kvi_model_reuse(kvi_model *model, uint32_t class_id, uint32_t bin, uint32_t
                      uint32_t blocks, float weight) {
     kvi_cells *cells = &model->cells[class_id];
     cells->waiting[bin] -= blocks;
+    score_reuse(model, class_id, age, blocks);
     cells->exposure[bin] += weight * ((float)(age - model->edge[bin]) + 0.5f);
     for (unsigned trait = 0; trait < TRAITS; trait++)
         model->fit->reuses[trait][model->fit->level[class_id][trait]].at[bin] += weight;
@@ -339,6 +409,7 @@ bool kvi_model_step(kvi_model *model, uint32_t n_keys) {
     fit->requests_since++;
     fit->keys_since += n_keys;
     if (fit->requests_since < FIT_MIN_REQUESTS) return false;
+    if (is_falling_behind(model)) return true;
     /* A young model changes quickly. */
     if (fit->requests_since >= KVI_MIN(fit->requests / 4, FIT_MAX_REQUESTS)) return true;
     return fit->keys_since >= fit->largest &&
@@ -349,6 +420,7 @@ void kvi_model_fit(kvi_model *model) {
     fade(model);
     fit_rates(model);
     fit_prices(model);
+    fit_trust(model);
     model->fit->requests_since = 0;
     model->fit->keys_since = 0;
 }

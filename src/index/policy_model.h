@@ -50,7 +50,7 @@ typedef struct kvi_keep {
     uint32_t losers, winners;
 } kvi_keep;
 
-enum { KVI_LOTS = 256 };
+enum { KVI_LOTS = 256, KVI_FULL_TRUST = 16 };
 
 typedef struct kvi_model {
     uint32_t bins;
@@ -59,6 +59,7 @@ typedef struct kvi_model {
     kvi_cells cells[KVI_CLASSES];
     kvi_keep keep[KVI_LOCAL_TIERS][KVI_CLASSES];
     uint32_t winning_lots[KVI_LOCAL_TIERS];
+    uint32_t trust[KVI_LOCAL_TIERS]; /* falls to 0, which is LRU, while LRU would have hit more */
     struct kvi_fit *fit;
 } kvi_model;
 
@@ -66,7 +67,8 @@ typedef struct kvi_model {
 static inline uint32_t kvi_model_keep(const kvi_model *model, kvt_tier tier, uint32_t class_id,
                                       uint32_t lot) {
     const kvi_keep *keep = &model->keep[tier][class_id];
-    return lot < model->winning_lots[tier] ? keep->winners : keep->losers;
+    uint32_t age = lot < model->winning_lots[tier] ? keep->winners : keep->losers;
+    return age * model->trust[tier] / KVI_FULL_TRUST;
 }
 
 /* Follows ages up to `horizon`. Capacities are in blocks. NULL without memory. */
