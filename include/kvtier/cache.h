@@ -43,7 +43,7 @@ typedef struct kvt_request {
     uint32_t size;
     uint32_t n_keys;
     const kvt_key *keys;     /* one for each full block of the prompt */
-    uint32_t total_tokens;   /* owned: allocate blocks for this many; 0: those of the keys */
+    uint32_t total_tokens;   /* with the last, partial block; 0: those of the keys */
     uint32_t have_tokens;    /* borrowed: the engine can resume here by itself */
     uint32_t max_hit_tokens; /* such as the prompt's length less one; 0: no limit */
     uint64_t now_us;         /* the caller's clock, for replays; 0: the system's */
@@ -86,14 +86,16 @@ kvt_status kvt_acquire(kvt_cache *cache, const kvt_request *request, kvt_lease *
 
 /* Starts to bring the lease's hit to the GPU, after the work that `stream` has now; once for a
  * lease. The ticket's result tells how much of the hit is there. Borrowed mode takes a table for
- * each group, whose blocks the engine must leave alone until then; owned mode takes NULL. If
- * another request is reading the same blocks from disk, this load follows it. */
+ * each group, whose blocks the engine must leave alone until then; in a window group,
+ * KVT_NO_BLOCK skips a block. Owned mode takes NULL. If another request is reading the same blocks
+ * from disk, this load follows it. */
 kvt_status kvt_load(kvt_cache *cache, kvt_lease lease, const kvt_table *tables, void *stream,
                     uint32_t flags, kvt_ticket *ticket);
 
 /* Owned mode: a group's GPU block ids, KVT_NO_BLOCK where it needs none. Ids within the hit are
  * final once the load has ended, or kvt_wait_layer has returned, and are for reading only. The
- * array is valid until the next call that names this lease. */
+ * array is valid until the next call that names this lease. After a short load, ask again before
+ * computing: this call replaces the shared blocks beyond the hit, and can give KVT_FULL. */
 kvt_status kvt_blocks(kvt_cache *cache, kvt_lease lease, uint32_t group, const uint32_t **ids,
                       uint32_t *count);
 
@@ -118,7 +120,7 @@ kvt_status kvt_release(kvt_cache *cache, kvt_lease lease);
 
 /* Keeps the request's present hit from eviction until kvt_release, a reset, or ttl_ms (0: no
  * limit) on the requests' clock; then the handle is stale. KVT_NOT_FOUND without a hit, KVT_FULL
- * beyond config.pin_percent. `match` is optional. */
+ * beyond config.pin_percent, towards which each pin counts in full. `match` is optional. */
 kvt_status kvt_pin(kvt_cache *cache, const kvt_request *request, uint64_t ttl_ms, kvt_lease *pin,
                    kvt_match *match);
 
@@ -148,14 +150,16 @@ kvt_status kvt_wait(kvt_cache *cache, int timeout_ms, kvt_result *results, size_
 kvt_status kvt_wait_ticket(kvt_cache *cache, kvt_ticket ticket, int timeout_ms, kvt_result *result);
 
 /* For a KVT_SUBMIT_LAYERWISE load in a cache from kvt_open: waits until work that is put on
- * `stream` from now on will see this layer of the first *hit_tokens. Does not take the result. */
+ * `stream` from now on will see this layer of the first *hit_tokens. A load that turns out short
+ * is waited for to its end. Does not take the result. */
 kvt_status kvt_wait_layer(kvt_cache *cache, kvt_ticket ticket, uint32_t layer, void *stream,
                           int timeout_ms, uint32_t *hit_tokens);
 
 /* A descriptor that is readable while results wait. Do not read or close it. */
 int kvt_fd(kvt_cache *cache);
 
-/* Asks a transfer to end early. Its result still comes, and its blocks are in use until then. */
+/* Asks a transfer to end early. Its result still comes, and its blocks are in use until then. A
+ * cancelled store publishes nothing. A reset cannot be cancelled. */
 kvt_status kvt_cancel(kvt_cache *cache, kvt_ticket ticket);
 
 /* Starts to write everything that the write policy still owes to SSD and the remote tier. */
@@ -209,7 +213,7 @@ typedef struct kvt_stats {
     uint64_t cached_blocks;          /* in the tree, each counted once */
     uint64_t locked_blocks;          /* of those, held by a lease, a pin or a transfer */
     uint64_t pending_blocks;         /* copies that are not ready */
-    uint64_t dirty_blocks;           /* owed to the SSD */
+    uint64_t dirty_blocks;           /* owed to the SSD; under write-back, not yet demoted */
     uint64_t pinned_blocks;
     uint64_t leases, transfers; /* open; in flight */
     uint64_t index_bytes, history_bytes;

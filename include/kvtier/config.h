@@ -26,7 +26,7 @@ typedef struct kvt_group {
     uint32_t window_tokens; /* for KVT_GROUP_WINDOW */
 } kvt_group;
 
-/* When a block in host memory is written to SSD. */
+/* When a block in host memory is written to SSD. The remote tier gets it at once. */
 typedef enum kvt_write_policy {
     KVT_WRITE_THROUGH,    /* at once */
     KVT_WRITE_BACK,       /* just before the host would evict it */

@@ -109,7 +109,7 @@ kvt_status kvt_get_stats(kvt_cache *cache, kvt_stats *out) {
     stats.locked_blocks = index->cached_locked;
     stats.dirty_blocks = index->tagged[KVI_DIRTY(KVT_SSD)];
     stats.leases = cache->leases.used;
-    stats.transfers = cache->plans.used;
+    stats.transfers = cache->plans.used - cache->lingering;
     stats.history_bytes = kvi_policy_history_bytes(cache->policy);
     stats.dropped_stores += index->unwritten;
     kvi_struct_write(out, out->size, &stats, sizeof stats);

@@ -78,6 +78,7 @@ static void end_reset(kvt_cache *cache, const kvi_transfer *transfer) {
 static void end(kvt_cache *cache, kvi_transfer *transfer) {
     kvt_plan_kind kind = transfer->plan->kind;
     transfer->ended = true;
+    cache->lingering++;
     kvi_list_remove(&transfer->link);
     /* Whoever cancels a store may doubt its source, so none of it is served. */
     if (transfer->cancelled && kind != KVT_PLAN_LOAD) {
@@ -118,6 +119,7 @@ static void let_go(kvt_cache *cache, kvi_transfer *transfer) {
     if (transfer->background)
         cache->writing[transfer->steps[0].route.fills] -= transfer->plan->n_blocks;
     unlock_steps(cache, transfer, KVI_LOCK_LOWER);
+    cache->lingering--;
     kvi_transfer_free(cache, transfer);
     kvi_announce_change(cache);
 }

@@ -10,8 +10,7 @@ typedef struct kvi_transfer kvi_transfer;
 typedef struct kvi_job_ops {
     /* One of its transfers has ended. */
     void (*ended)(kvt_cache *cache, kvi_job *job, const kvi_transfer *transfer);
-    /* What it waited for may be over, or it was cancelled or is late: result.status then says so.
-     */
+    /* What it waited for may be over. If it was cancelled or is late, result.status says so. */
     void (*resume)(kvt_cache *cache, kvi_job *job);
 } kvi_job_ops;
 

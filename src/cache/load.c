@@ -111,7 +111,8 @@ static kvt_status draft_node(kvt_cache *cache, kvi_node *node, const kvt_table *
                              uint64_t *host_room) {
     kvi_route route = {.source = (uint8_t)__builtin_ctz(sources_of(cache, node)),
                        .destination = KVT_GPU};
-    if (route.source == KVT_GPU) return KVT_OK;
+    if (route.source == KVT_GPU || table->ids[kvi_node_start(node) - table->first] == KVT_NO_BLOCK)
+        return KVT_OK;
     if (route.source != KVT_HOST && !(node->tags & KVI_BIT(KVT_HOST))) {
         bool fits = kvi_node_blocks(node) <= *host_room;
         KVI_TRY(kvi_draft_add(cache, node, (kvi_route){route.source, KVT_GPU, KVT_HOST, true},
@@ -179,9 +180,10 @@ static kvt_status check_tables(const kvt_cache *cache, const kvi_lease *lease,
         const kvi_claim *claim = &lease->claims[g];
         const kvt_table *table = &tables[g];
         uint32_t blocks = claim->count - claim->first;
-        if (blocks &&
-            (table->first > claim->first || table->first + table->count < claim->count ||
-             kvi_ids_present(table->ids + (claim->first - table->first), blocks) < blocks))
+        bool may_skip = cache->config->groups[g].kind == KVT_GROUP_WINDOW;
+        if (blocks && (table->first > claim->first || table->first + table->count < claim->count ||
+                       (!may_skip && kvi_ids_present(table->ids + (claim->first - table->first),
+                                                     blocks) < blocks)))
             return kvi_fail(KVT_INVALID, "group %u's table must have an id for blocks %u to %u", g,
                             claim->first, claim->count - 1);
     }

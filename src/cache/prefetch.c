@@ -5,8 +5,7 @@
 #include "cache/match.h"
 #include "cache/tiers.h"
 
-/* The blocks [first, end) of a group that the server is asked about, from this bit of `found` on.
- */
+/* A group's blocks [first, end) that the server is asked about, from this bit of `found` on. */
 typedef struct question {
     uint32_t first, end, bit;
 } question;
@@ -121,9 +120,7 @@ static kvt_status believe(kvt_cache *cache, kvi_node *tail, uint32_t first) {
     kvi_index *index = cache->index;
     kvi_index_lock(index, tail, KVI_LOCK_LOWER);
     uint32_t blocks = kvi_node_end(tail) - first;
-    kvt_status status = first > kvi_node_start(tail) || !kvi_node_is_root(tail->parent)
-                            ? kvi_index_cut(index, tail, first)
-                            : KVT_OK;
+    kvt_status status = kvi_index_cut(index, tail, first);
     if (status == KVT_OK && blocks <= kvi_tier_room(cache, KVT_REMOTE)) {
         kvi_tier_make_room(cache, KVT_REMOTE, blocks);
         for (kvi_node *node = kvi_node_path(tail, first, UINT32_MAX); node; node = node->down) {

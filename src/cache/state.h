@@ -20,8 +20,7 @@
 typedef struct kvi_group {
     uint32_t block_tokens;
     uint32_t keys_per_block;
-    uint32_t
-        needs_blocks; /* the last ones before a hit's end; 0 in a full group, which needs all */
+    uint32_t needs_blocks; /* the last ones before a hit's end; 0 in a full group: all */
 } kvi_group;
 
 /* The steps of a transfer that is being planned. */
@@ -57,6 +56,7 @@ struct kvt_cache {
     uint64_t next_expiry_us;
 
     kvi_draft draft;
+    uint32_t lingering;       /* plans that have ended, but still hold their slots */
     kvi_list outbox, cancels; /* transfers whose plan, or whose cancel, has not been sent */
     kvi_list waiting;         /* jobs that follow another's read, or their own lookups */
     bool wake_jobs;
@@ -105,8 +105,7 @@ static inline uint32_t kvi_group_first(const kvi_group *group, uint32_t blocks) 
 kvt_status kvi_enter(kvt_cache *cache);
 kvt_status kvi_leave(kvt_cache *cache, kvt_status status);
 
-/* With the mutex: waits for a result, a started load or an ended transfer. False when it is late.
- */
+/* With the mutex: waits for a result, a started load or an ended transfer. False if late. */
 bool kvi_await_change(kvt_cache *cache, uint64_t deadline_us);
 
 static inline void kvi_announce_change(kvt_cache *cache) {
