@@ -81,13 +81,13 @@ class Config:
         return dict(zip(Tier, blocks, strict=True))
 
 
-def _enum(setting: str, enum: str, prefix: str, name: str) -> int:
+def _enum(enum: str, prefix: str, name: str) -> int:
     choices = {
         constant.removeprefix(prefix).lower(): int(value)
         for constant, value in ffi.typeof(enum).relements.items()
     }
     if name not in choices:
-        raise Error(f"{setting} is {name!r}; it must be one of {', '.join(sorted(choices))}")
+        raise Error(f"{name!r} is not one of {', '.join(sorted(choices))}")
     return choices[name]
 
 
@@ -102,7 +102,7 @@ class CConfig:
             value = getattr(config, setting.name)
             try:
                 self._set(setting.name, value)
-            except (OverflowError, TypeError) as error:
+            except (Error, OverflowError, TypeError) as error:
                 raise Error(f"{setting.name}: {error}") from None
 
     def _keep(self, part: Any) -> Any:
@@ -124,7 +124,7 @@ class CConfig:
         elif name in _FLAGS:
             config.flags |= 0 if value else getattr(lib, f"KVT_NO_{name.upper()}")
         elif name in _ENUMS:
-            setattr(config, name, _enum(name, f"kvt_{name}", _ENUMS[name], value))
+            setattr(config, name, _enum(f"kvt_{name}", _ENUMS[name], value))
         elif name in _STRINGS:
             setattr(config, name, self._keep(c_string(value)))
         elif name.endswith("_bytes") and isinstance(value, str):
@@ -138,7 +138,7 @@ class CConfig:
 def _c_group(group: Group) -> dict[str, int]:
     return {
         "size": ffi.sizeof("kvt_group"),
-        "kind": _enum("a group's kind", "kvt_group_kind", "KVT_GROUP_", group.kind),
+        "kind": _enum("kvt_group_kind", "KVT_GROUP_", group.kind),
         "block_tokens": group.block_tokens,
         "window_tokens": group.window_tokens,
     }
