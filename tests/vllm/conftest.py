@@ -1,0 +1,58 @@
+import functools
+import logging
+import subprocess
+from typing import NamedTuple
+
+import loopback
+import pytest
+import tiny_models
+
+
+@pytest.fixture(scope="session")
+def model(tmp_path_factory):
+    """model(name) is the directory of one of the tiny models."""
+
+    @functools.cache
+    def directory(name="llama", seed=0):
+        return str(tiny_models.make_model(name, tmp_path_factory.mktemp(name), seed))
+
+    return directory
+
+
+class Redis(NamedTuple):
+    url: str
+    process: subprocess.Popen
+
+
+@pytest.fixture
+def redis(tmp_path):
+    port = loopback.free_port()
+    command = ["redis-server", "--bind", "127.0.0.1", "--port", port, "--dir", tmp_path]
+    log = tmp_path / "redis.log"
+    with loopback.running([*command, "--save", ""], log, lambda: loopback.listens(port)) as server:
+        yield Redis(f"redis://127.0.0.1:{port}", server)
+
+
+@pytest.fixture
+def log(caplog):
+    """pytest's log, with kvtier's messages: vLLM's logger passes nothing on to the root."""
+    logger = logging.getLogger("kvtier")
+    logger.addHandler(caplog.handler)
+    yield caplog
+    logger.removeHandler(caplog.handler)
+
+
+@pytest.fixture
+def start(model):
+    """start(...) gives a Rig, which is closed after the test."""
+    from rig import Rig
+
+    rigs = []
+
+    def started(*arguments, model_dir=None, **options):
+        rigs.append(Rig(model_dir or model(), *arguments, **options))
+        return rigs[-1]
+
+    yield started
+    for rig in rigs:
+        rig.close()

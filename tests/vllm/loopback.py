@@ -1,0 +1,76 @@
+"""Keeps vLLM and its peers on this machine, and runs servers for tests and benchmarks.
+
+Import it before vLLM: that reads its environment as it is imported.
+"""
+
+import contextlib
+import os
+import signal
+import socket
+import subprocess
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+os.environ.update(
+    VLLM_HOST_IP="127.0.0.1",
+    GLOO_SOCKET_IFNAME="lo",
+    VLLM_NO_USAGE_STATS="1",
+    LMCACHE_TRACK_USAGE="false",
+    DO_NOT_TRACK="1",
+    HF_HUB_OFFLINE="1",
+    HF_HUB_DISABLE_TELEMETRY="1",
+    VLLM_TARGET_DEVICE="cpu",
+    VLLM_CPU_OMP_THREADS_BIND="nobind",
+    OMP_NUM_THREADS="1",
+    VLLM_ENABLE_V1_MULTIPROCESSING="0",
+)
+os.environ.pop("PYTHONHASHSEED", None)
+
+
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def listens(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def await_true(condition: Callable[[], object], what: str, timeout_s: float = 60) -> None:
+    deadline = time.monotonic() + timeout_s
+    while not condition():
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"waited {timeout_s} s for {what}")
+        time.sleep(0.02)
+
+
+@contextlib.contextmanager
+def running(
+    command: list, log: Path, ready: Callable[[], object], **environment: str
+) -> Iterator[subprocess.Popen]:
+    """Starts a server, and at the end stops it and all that it started."""
+    with log.open("ab") as output:
+        process = subprocess.Popen(
+            list(map(str, command)),
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=subprocess.STDOUT,
+            env=os.environ | environment,
+            start_new_session=True,
+        )
+    try:
+        await_true(lambda: process.poll() is not None or ready(), f"{command[0]} ({log})", 900)
+        if process.poll() is not None:
+            raise RuntimeError(f"{command[0]} ended:\n{log.read_text()[-6000:]}")
+        yield process
+    finally:
+        process.send_signal(signal.SIGCONT)
+        process.terminate()  # first, so that it removes its shared memory
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            process.wait(30)
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()

@@ -1,0 +1,274 @@
+"""vLLM's real Scheduler, tensors and connector calls in one process, with a checking model.
+
+It starts in milliseconds, takes any layout and any number of ranks, and can hold a rank back.
+"""
+
+import copy
+import functools
+import itertools
+import pickle
+import threading
+import time
+from collections import deque
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from unittest import mock
+
+import torch
+from checking_model import Shard, Text
+from support import assert_nothing_locked, transfer_config
+from vllm import EngineArgs, SamplingParams
+from vllm.config import KVTransferConfig
+from vllm.distributed.kv_transfer.kv_connector.factory import KVConnectorFactory
+from vllm.distributed.kv_transfer.kv_connector.utils import KVOutputAggregator
+from vllm.distributed.kv_transfer.kv_connector.v1 import KVConnectorRole
+from vllm.utils.hashing import get_hash_fn_by_name
+from vllm.v1 import kv_cache_interface as specs
+from vllm.v1.core import kv_cache_utils
+from vllm.v1.core.single_type_kv_cache_manager import register_all_kvcache_specs
+from vllm.v1.outputs import ModelRunnerOutput
+from vllm.v1.request import Request, RequestStatus
+from vllm.v1.structured_output import StructuredOutputManager
+from vllm.v1.worker import kv_connector_model_runner_mixin as runner
+from vllm.v1.worker.utils import allocate_kv_cache
+
+import kvtier
+from kvtier.vllm import _worker
+
+BLOCK = 16
+_ATTENTION = {"block_size": BLOCK, "num_kv_heads": 2, "head_size": 16, "dtype": torch.float32}
+FULL = specs.FullAttentionSpec(**_ATTENTION)
+WINDOW = specs.SlidingWindowSpec(**_ATTENTION, sliding_window=40)
+CHUNKED = specs.ChunkedLocalAttentionSpec(**_ATTENTION, attention_chunk_size=64)
+MLA = specs.MLAAttentionSpec(**_ATTENTION | {"num_kv_heads": 1, "head_size": 64}, max_tp_shards=1)
+MAMBA = specs.MambaSpec(
+    BLOCK,
+    shapes=((100,), (500,)),
+    dtypes=(torch.float32,) * 2,
+    page_size_padded=FULL.page_size_bytes,
+    mamba_cache_mode="align",
+)
+SLOT_BYTES = 2 * FULL.page_size_bytes  # of the default model
+
+
+class HeldMover(kvtier.Mover):
+    """While `held`, plans wait: the rank lags, and its copies read and write late."""
+
+    held = False
+
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self._backlog = deque()
+
+    def submit(self, plan, *, stream):
+        self._backlog.append(plan)
+        self._pass_on()
+
+    def poll(self, timeout_s):
+        self._pass_on()
+        return super().poll(0 if self.held else timeout_s)
+
+    def _pass_on(self):
+        while self._backlog and not self.held:
+            super().submit(self._backlog.popleft())
+
+
+@dataclass
+class Job:
+    request: Request
+    text: Text
+    starts: list[int] = field(default_factory=list)  # where each forward pass began
+
+    @property
+    def hit(self) -> int:
+        return self.starts[0]
+
+
+@functools.cache
+def _engine_config(model_dir: str):
+    arguments = EngineArgs(
+        model_dir, skip_tokenizer_init=True, enforce_eager=True, block_size=BLOCK, max_model_len=512
+    )
+    return arguments.create_engine_config()
+
+
+class Rig:
+    def __init__(
+        self,
+        model_dir,
+        layers=(FULL, FULL),
+        *,
+        gpu_blocks=128,
+        tp=1,
+        pp=1,
+        layout="LBHNC",
+        kernel_block=None,
+        overlap=False,
+        machines=None,
+        change=lambda config: None,
+        **settings,
+    ):
+        self.config = config = copy.deepcopy(_engine_config(model_dir))
+        config.kv_transfer_config = KVTransferConfig(
+            **transfer_config(**{"host": "8MiB"} | settings)
+        )
+        config.cache_config.num_gpu_blocks_override = gpu_blocks
+        config.cache_config.kv_cache_layout = layout
+        config.parallel_config.tensor_parallel_size = tp
+        config.parallel_config.pipeline_parallel_size = pp
+        config.scheduler_config.async_scheduling = overlap
+        config.scheduler_config.max_num_batched_tokens = 160
+        config.scheduler_config.max_num_scheduled_tokens = 160
+        if any(isinstance(spec, specs.MambaSpec) for spec in layers):
+            config.cache_config.mamba_cache_mode = "align"
+        change(config)
+        register_all_kvcache_specs(config)
+
+        named = [(f"layers.{index}.attn", spec) for index, spec in enumerate(layers)]
+        per_stage = -(-len(named) // pp)
+        stages = [dict(named[at : at + per_stage]) for at in range(0, len(named), per_stage)]
+        ranks = [dict(stage) for stage in stages for _ in range(tp)]
+        configs = kv_cache_utils.get_kv_cache_configs(config, ranks, [1 << 30] * len(ranks))
+        self._start_scheduler(configs)
+        self._start_workers(configs, kernel_block, machines or [""] * len(ranks))
+        self._aggregator = KVOutputAggregator.from_connector(self.connector, len(ranks))
+        self._in_flight = deque()
+        self._ids = itertools.count()
+        self.jobs: dict[str, Job] = {}
+        self.weights = 0
+        self.stats = []  # what vLLM would send to its front end
+
+    def _start_scheduler(self, configs):
+        config = self.config
+        own = kv_cache_utils.generate_scheduler_kv_cache_config(configs)
+        config.cache_config.num_gpu_blocks = own.num_blocks
+        block_size, hash_size = kv_cache_utils.resolve_kv_cache_block_sizes(own, config)
+        self.scheduler = config.scheduler_config.get_scheduler_cls()(
+            config, own, StructuredOutputManager(config), block_size, hash_size, log_stats=True
+        )
+        self.connector = self.scheduler.connector
+        hash_function = get_hash_fn_by_name(config.cache_config.prefix_caching_hash_algo)
+        kv_cache_utils.init_none_hash(hash_function)
+        self._hasher = kv_cache_utils.get_request_block_hasher(hash_size, hash_function)
+
+    def _start_workers(self, configs, kernel_block, machines):
+        """Each in a thread, since they gather from each other as they start."""
+        own, barrier, values = threading.local(), threading.Barrier(len(configs), timeout=60), {}
+        layout = self.config.cache_config.get_resolved_kv_cache_layout()
+
+        def gather(value):
+            values[own.rank] = value._replace(machine=machines[own.rank])
+            barrier.wait()
+            return [values[rank] for rank in range(len(configs))]
+
+        def start(rank, config):
+            own.rank = rank
+            kernel_blocks = [kernel_block] * len(config.kv_cache_groups)
+            tensors = allocate_kv_cache(config, torch.device("cpu"), layout, kernel_blocks)
+            worker = KVConnectorFactory.create_connector(
+                self.config, KVConnectorRole.WORKER, config
+            )
+            worker.register_kv_caches(tensors)
+            return worker, Shard(config, tensors, rank // config.kv_tp_replicas), tensors
+
+        patches = {"gather": gather, "own_rank": lambda: own.rank, "Mover": HeldMover}
+        with mock.patch.multiple(_worker, **patches), ThreadPoolExecutor(len(configs)) as pool:
+            started = list(pool.map(start, itertools.count(), configs))
+        self.workers, self._shards, self.tensors = zip(*started, strict=True)
+        self.movers = [worker._worker._mover for worker in self.workers]
+        handshakes = {rank: w.get_handshake_metadata() for rank, w in enumerate(self.workers)}
+        self.connector.set_xfer_handshake_metadata_pp_aware(_sent(handshakes))
+        self.cache = self.connector._scheduler.cache
+
+    def close(self):
+        for worker in self.workers:
+            worker.shutdown()
+        self.scheduler.shutdown()
+
+    def hold(self, held=True):
+        for mover in self.movers:
+            mover.held = held
+
+    def add(self, tokens, max_tokens=2, *, identity=(), sampling=None, **options) -> Job:
+        """`identity` is whatever else the KV depends on, such as an adapter's weights."""
+        parameters = SamplingParams(max_tokens=max_tokens, ignore_eos=True, **sampling or {})
+        name = str(next(self._ids))
+        request = Request(
+            name, list(tokens), parameters, None, block_hasher=self._hasher, **options
+        )
+        self.jobs[name] = Job(request, Text(tokens, identity))
+        self.scheduler.add_request(request)
+        return self.jobs[name]
+
+    def abort(self, job: Job):
+        self.scheduler.finish_requests(job.request.request_id, RequestStatus.FINISHED_ABORTED)
+
+    def step(self, count=1):
+        for _ in range(count):
+            if busy := self.scheduler.has_requests():
+                output = self.scheduler.schedule()
+                self._in_flight.append((output, self._execute(output)))
+            full = len(self._in_flight) >= self.config.max_concurrent_batches
+            if self._in_flight and (full or not busy):
+                for client in self.scheduler.update_from_output(
+                    *self._in_flight.popleft()
+                ).values():
+                    self.stats.append(client.scheduler_stats)
+
+    def step_until(self, condition):
+        deadline = time.monotonic() + 60
+        while not condition():
+            assert time.monotonic() < deadline, "the engine is stuck"
+            self.step()
+
+    def settle(self):
+        self.step_until(lambda: not self.scheduler.has_requests() and not self._in_flight)
+        assert_nothing_locked(self.scheduler)
+
+    def serve(self, tokens, max_tokens=2, **options) -> Job:
+        """Runs one request with vLLM's own cache emptied and its memory overwritten."""
+        self.forget()
+        job = self.add(tokens, max_tokens, **options)
+        self.settle()
+        assert job.request.status == RequestStatus.FINISHED_LENGTH_CAPPED
+        return job
+
+    def forget(self):
+        self.settle()
+        assert self.scheduler.reset_prefix_cache()
+        for tensors in self.tensors:
+            for tensor in tensors.values():
+                tensor.zero_()
+
+    def _execute(self, output):
+        passes, sampled = [], []
+        for name, tokens in output.num_scheduled_tokens.items():
+            job = self.jobs[name]
+            end = job.request.num_computed_tokens
+            job.starts.append(end - tokens)
+            tables = self.scheduler.kv_cache_manager.get_block_ids(name)
+            passes.append((job.text, self.weights, tables, end - tokens, end))
+            sampled.append([] if job.request.is_prefill_chunk else [job.text.token(end)])
+        results = []
+        for worker, shard in zip(self.workers, self._shards, strict=True):
+            sent = copy.copy(output)
+            sent.kv_connector_metadata = _sent(output.kv_connector_metadata)
+            worker.handle_preemptions(sent.kv_connector_metadata)
+            with (
+                mock.patch.object(runner, "get_kv_transfer_group", lambda own=worker: own),
+                mock.patch.object(runner, "get_forward_context", lambda: None),
+                runner.KVConnectorModelRunnerMixin._get_kv_connector_output(sent) as result,
+            ):
+                for arguments in passes:
+                    shard.forward(*arguments)
+            names = list(output.num_scheduled_tokens)
+            places = {name: place for place, name in enumerate(names)}
+            results.append(
+                ModelRunnerOutput(names, places, sampled, kv_connector_output=_sent(result))
+            )
+        return self._aggregator.aggregate(results)
+
+
+def _sent(value):
+    """As another process would get it."""
+    return pickle.loads(pickle.dumps(value))

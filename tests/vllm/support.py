@@ -1,0 +1,56 @@
+"""What the tests with and without a model share."""
+
+import random
+from pathlib import Path
+
+from tiny_models import VOCABULARY
+
+# vLLM's arguments for a tiny model on a small machine.
+ENGINE = {
+    "enforce_eager": True,
+    "dtype": "float32",
+    "block_size": 32,
+    "max_model_len": 1024,
+    "kv_cache_memory_bytes": 32 << 20,
+    "gpu_memory_utilization": 0.02,
+    "enable_prefix_caching": True,
+}
+
+
+def prompt(seed: object, tokens: int) -> list[int]:
+    """A longer prompt of the same seed begins with the shorter."""
+    generator = random.Random(str(seed))
+    return [generator.randrange(3, VOCABULARY) for _ in range(tokens)]
+
+
+def transfer_config(**settings: object) -> dict:
+    return {
+        "kv_connector": "KVTierConnector",
+        "kv_connector_module_path": "kvtier.vllm",
+        "kv_role": "kv_both",
+        "kv_load_failure_policy": "recompute",
+        "kv_connector_extra_config": settings,
+    }
+
+
+def ssd(directory: Path, size: str = "16MiB") -> dict:
+    return {"ssd": size, "ssd_dir": str(directory)}
+
+
+def damage(directory: Path, offset: int, length: int, shard: int = 0) -> None:
+    """Inverts bytes in a store's payloads."""
+    (path,) = directory.glob(f"kvtier-*-{shard}/blocks")
+    with path.open("r+b") as file:
+        file.seek(offset)
+        data = file.read(length)
+        file.seek(offset)
+        file.write(data.translate(bytes(range(255, -1, -1))))
+
+
+def assert_nothing_locked(scheduler) -> None:
+    """Of an idle vLLM Scheduler, in both its own pool and kvtier."""
+    stats = scheduler.connector._scheduler.cache.stats()
+    assert (stats.leases, stats.locked_blocks, stats.pending_blocks, stats.transfers) == (0,) * 4
+    pool = scheduler.kv_cache_manager.block_pool
+    assert pool.get_num_free_blocks() == pool.num_gpu_blocks - 1  # all but the null block
+    assert not scheduler.requests

@@ -1,0 +1,60 @@
+"""Tests that each start a real vLLM of their own."""
+
+import random
+
+from engine import answer, distance, sampling, started
+from support import damage, prompt, ssd
+
+from kvtier import Tier
+
+
+def test_mla_is_served_from_host_and_ssd(model, tmp_path):
+    """The CPU back end has no prefix cache for MLA, so the reference is the first computation."""
+    settings = {"host": "256tok", "policy": "lru", **ssd(tmp_path)}
+    with started(model("mla"), settings, dtype="bfloat16", block_size=16) as engine:
+        computed, _ = engine.generate(prompt(1, 193), 1)
+        engine.forget()
+        from_host = engine.generate(prompt(1, 193), 1)
+        engine.generate(prompt(2, 300), 1)
+        engine.forget()
+        assert engine.generate(prompt(1, 193), 1) == from_host
+        assert engine.cache.stats().hit_tokens == (0, 192, 192, 0)
+        assert distance(from_host[0], computed) < 0.05  # bfloat16, and another kernel
+
+
+def test_a_storm_of_aborts_preemptions_and_failed_loads(model, tmp_path):
+    prompts = [prompt(seed // 2, 130 + 100 * (seed % 2)) for seed in range(12)]
+    settings = {"host": "400tok", **ssd(tmp_path, "4ktok")}
+    with started(model(), settings, num_gpu_blocks_override=24, max_model_len=512) as engine:
+        expected = []
+        for tokens in prompts:  # computed alone, from nothing
+            assert engine.llm.reset_prefix_cache(reset_connector=True)
+            result, cached = engine.generate(tokens, 60)
+            assert cached == 0
+            expected.append(result)
+
+        generator, core = random.Random(1), engine.llm.llm_engine
+        live, requests, added, checked = {}, set(), 0, 0
+        while added < 80 or live:
+            if added < 80 and len(live) < 6:
+                index, added = generator.randrange(len(prompts)), added + 1
+                own_id = core.add_request(
+                    str(added), {"prompt_token_ids": prompts[index]}, sampling(60)
+                )
+                live[str(added)] = index, own_id
+                requests.add(engine.scheduler.requests[own_id])
+            elif generator.random() < 0.02:
+                core.abort_request([live.pop(generator.choice(list(live)))[1]], internal=True)
+            if generator.random() < 0.03:
+                damage(tmp_path, generator.randrange(2 << 20), 1)
+            for output in core.step():
+                if output.finished:
+                    index, _ = live.pop(output.request_id)
+                    assert distance(answer(output), expected[index]) < 1e-3  # batches differ
+                    checked += 1
+        engine.settle()
+        stats = engine.cache.stats()
+        assert 40 < checked < 80 and any(request.num_preemptions for request in requests)
+        assert (
+            stats.checksum_failures and stats.hit_tokens[Tier.HOST] and stats.hit_tokens[Tier.SSD]
+        )
