@@ -1,0 +1,1 @@
+kvtier_test(mover_test rig.cc mover_test.cc memory_test.cc)
