@@ -1,0 +1,52 @@
+set_property(DIRECTORY PROPERTY LABELS cuda)
+# UBSan is for the product. On GoogleTest's macros it only doubles the time to compile.
+add_compile_options(-fno-sanitize=undefined)
+
+function(add_skipped_test name why)
+  add_test(NAME ${name} COMMAND ${CMAKE_COMMAND} -E echo "skipped: ${why}")
+  set_tests_properties(${name} PROPERTIES SKIP_REGULAR_EXPRESSION skipped)
+endfunction()
+
+# The conformance suite is compiled once, and linked with the real libraries and with the stand-ins.
+add_library(conformance OBJECT conformance_test.cc rig.cc)
+target_include_directories(conformance PUBLIC ${PROJECT_SOURCE_DIR}/include ${PROJECT_SOURCE_DIR}/src)
+target_compile_options(conformance PRIVATE -O0 -Wno-missing-field-initializers)
+target_link_libraries(conformance PRIVATE GTest::gtest)
+kvtier_test(device_conformance_test targets_real.cc LIBRARIES conformance)
+
+if(NOT TARGET kvtier_cuda)
+  add_skipped_test(CudaModule.IsBuilt "no nvcc, or KVTIER_CUDA is off")
+  return()
+endif()
+
+find_package(CUDAToolkit REQUIRED QUIET)
+if(KVTIER_NCCL AND NCCL_INCLUDE_DIR)
+  find_library(NCCL_LIBRARY nccl HINTS ${CUDAToolkit_LIBRARY_DIR} ${NCCL_INCLUDE_DIR}/../lib)
+  set(have_nccl ${NCCL_LIBRARY})
+endif()
+add_subdirectory(standin)
+
+target_include_directories(conformance SYSTEM PUBLIC ${CUDAToolkit_INCLUDE_DIRS})
+target_compile_definitions(conformance PUBLIC KVTIER_TEST_CUDA)
+target_link_libraries(device_conformance_test PRIVATE CUDA::cudart)
+kvtier_test(cuda_test device_test.cc doctor_test.cc LIBRARIES conformance standin_cudart
+            WRAP fopen getrlimit io_uring_queue_init pwrite)
+foreach(program device_conformance_test cuda_test)
+  target_compile_definitions(${program} PRIVATE KVTIER_TEST_BUILD="${PROJECT_BINARY_DIR}")
+  add_dependencies(${program} kvtier_cuda kvtier_command)
+endforeach()
+
+if(have_nccl)
+  target_include_directories(conformance SYSTEM PRIVATE ${NCCL_INCLUDE_DIR})
+  target_compile_definitions(conformance PRIVATE KVTIER_TEST_NCCL)
+  target_link_libraries(device_conformance_test PRIVATE ${NCCL_LIBRARY})
+  target_sources(cuda_test PRIVATE nccl_test.cc)
+  target_link_libraries(cuda_test PRIVATE standin_nccl)
+else()
+  add_skipped_test(Nccl.IsBuilt "no NCCL, or KVTIER_NCCL is off")
+endif()
+
+add_test(NAME CudaKernel.SpillsNoRegister
+         COMMAND ${CMAKE_COMMAND} -DLOG=$<TARGET_PROPERTY:kvtier_cuda,BINARY_DIR>/kernel.log
+                 "-DARCHITECTURES=$<TARGET_PROPERTY:kvtier_cuda,ARCHITECTURES>"
+                 -P ${CMAKE_CURRENT_SOURCE_DIR}/check_spills.cmake)

@@ -1,0 +1,272 @@
+// The stand-in libcudart: the three ways to copy.
+#include "kernel.h"
+#include "state.h"
+
+#include <algorithm>
+#include <cstring>
+
+void standin_run_grid(const kvi_copy_list &list, unsigned blocks, unsigned threads); // kernel.cc
+
+namespace standin {
+namespace {
+
+struct Copy {
+    Span dst, src;
+    size_t bytes = 0;
+};
+using Copies = std::vector<Copy>;
+
+const void *registered_kernel = nullptr;
+
+// Copies in a batch or a kernel have no order, so none may touch what another writes.
+bool independent(const Copies &copies) {
+    std::vector<std::pair<const char *, const char *>> written;
+    written.reserve(copies.size());
+    for (const Copy &copy : copies) written.emplace_back(copy.dst.data, copy.dst.data + copy.bytes);
+    std::sort(written.begin(), written.end());
+    for (size_t i = 1; i < written.size(); i++) {
+        if (written[i].first < written[i - 1].second) return false;
+    }
+    return std::none_of(copies.begin(), copies.end(), [&](const Copy &copy) {
+        const auto after = std::partition_point(written.begin(), written.end(), [&](const auto &w) {
+            return w.second <= copy.src.data;
+        });
+        return after != written.end() && after->first < copy.src.data + copy.bytes;
+    });
+}
+
+cudaError_t collect(void *const *dsts, const void *const *srcs, const size_t *sizes, size_t count,
+                    Copies &copies) {
+    copies.resize(count);
+    for (size_t i = 0; i < count; i++) {
+        Copy &copy = copies[i];
+        copy.bytes = sizes[i];
+        if (copy.bytes == 0) return violation("a copy of no bytes");
+        if (!resolve(dsts[i], copy.bytes, true, copy.dst) ||
+            !resolve(srcs[i], copy.bytes, true, copy.src)) {
+            return violation("a piece is not inside one range that the GPU can address");
+        }
+    }
+    return independent(copies) ? cudaSuccess : violation("copies that depend on each other");
+}
+
+void enqueue_copy(Stream &stream, const Copy &copy, bool damage = false) {
+    auto run = [copy, damage] {
+        std::memcpy(copy.dst.data, copy.src.data, copy.bytes);
+        if (damage) copy.dst.data[copy.bytes / 2] ^= 1;
+        return true;
+    };
+    enqueue(stream, {run, true});
+}
+
+bool on_device(const Span &span) {
+    return span.range && span.range->kind == Range::Device;
+}
+
+bool kind_matches(const Copy &copy, cudaMemcpyKind kind) {
+    const bool to_device = kind == cudaMemcpyHostToDevice || kind == cudaMemcpyDeviceToDevice;
+    const bool from_device = kind == cudaMemcpyDeviceToHost || kind == cudaMemcpyDeviceToDevice;
+    return kind == cudaMemcpyDefault ||
+           (on_device(copy.dst) == to_device && on_device(copy.src) == from_device);
+}
+
+// The kernel's argument with the arrays where the host can read them.
+struct Table {
+    Span dsts, srcs, sizes;
+    size_t count = 0;
+
+    bool open(const kvi_copy_list &list) {
+        count = list.count;
+        return count == 0 || (resolve(list.dsts, count * sizeof(void *), true, dsts) &&
+                              resolve(list.srcs, count * sizeof(void *), true, srcs) &&
+                              resolve(list.sizes, count * sizeof(size_t), true, sizes));
+    }
+    cudaError_t read(Copies &copies) const {
+        return collect(reinterpret_cast<void *const *>(dsts.data),
+                       reinterpret_cast<const void *const *>(srcs.data),
+                       reinterpret_cast<const size_t *>(sizes.data), count, copies);
+    }
+    [[nodiscard]] std::string contents() const {
+        if (count == 0) return {};
+        return std::string(dsts.data, count * sizeof(void *)) +
+               std::string(srcs.data, count * sizeof(void *)) +
+               std::string(sizes.data, count * sizeof(size_t));
+    }
+};
+
+void run_kernel(const Copies &copies, unsigned blocks, unsigned threads) {
+    std::vector<void *> dsts;
+    std::vector<const void *> srcs;
+    std::vector<size_t> sizes;
+    for (const Copy &copy : copies) {
+        dsts.push_back(copy.dst.data);
+        srcs.push_back(copy.src.data);
+        sizes.push_back(copy.bytes);
+    }
+    standin_run_grid({dsts.data(), srcs.data(), sizes.data(), copies.size()}, blocks, threads);
+}
+
+#if CUDART_VERSION >= 12080
+struct Batch {
+    void *const *dsts;
+    const void *const *srcs;
+    const size_t *sizes;
+    size_t count;
+    const cudaMemcpyAttributes *attrs;
+    const size_t *attr_starts;
+    size_t attr_count;
+    cudaStream_t stream;
+};
+
+cudaError_t check_attributes(const Batch &batch) {
+    if (batch.attr_count == 0 || batch.attr_count > batch.count || batch.attr_starts[0] != 0 ||
+        batch.attr_starts[batch.attr_count - 1] >= batch.count) {
+        return violation("bad attribute indices");
+    }
+    for (size_t i = 0; i < batch.attr_count; i++) {
+        if (i > 0 && batch.attr_starts[i] <= batch.attr_starts[i - 1]) {
+            return violation("attribute indices do not rise");
+        }
+        if (batch.attrs[i].srcAccessOrder == cudaMemcpySrcAccessOrderInvalid) {
+            return violation("an attribute without a source order");
+        }
+    }
+    return cudaSuccess;
+}
+
+// A source that need not be read in stream order is read now, ahead of all that the stream has.
+void read_early(const Batch &batch, Copies &copies) {
+    for (size_t i = 0, attr = 0; i < copies.size(); i++) {
+        if (attr + 1 < batch.attr_count && batch.attr_starts[attr + 1] == i) attr++;
+        if (batch.attrs[attr].srcAccessOrder == cudaMemcpySrcAccessOrderStream) continue;
+        const auto early = std::make_shared<Range>(Range::Pinned, nullptr, copies[i].bytes, false);
+        std::memcpy(early->data, copies[i].src.data, copies[i].bytes);
+        copies[i].src = {early, early->data};
+    }
+}
+
+cudaError_t queue_batch(const Batch &batch, bool only_half) {
+    State &s = state();
+    if (s.machine.driver_version < 12080) return cudaErrorCallRequiresNewerDriver;
+    if (batch.stream == nullptr || batch.stream == cudaStreamLegacy) {
+        return violation("a batch on the legacy stream");
+    }
+    if (s.machine.host_alias) return violation("a batch where host addresses are not the GPU's");
+    Stream *stream = usable_stream(batch.stream);
+    if (stream == nullptr) return cudaErrorInvalidValue;
+    Copies copies;
+    cudaError_t error = check_attributes(batch);
+    if (error == cudaSuccess)
+        error = collect(batch.dsts, batch.srcs, batch.sizes, batch.count, copies);
+    if (error != cudaSuccess) return error;
+    read_early(batch, copies);
+    s.largest_batch = std::max(s.largest_batch, batch.count);
+    std::shuffle(copies.begin(), copies.end(), s.random);
+    if (only_half) copies.resize((copies.size() + 1) / 2);
+    for (const Copy &copy : copies) enqueue_copy(*stream, copy, s.machine.damage_batches);
+    return cudaSuccess;
+}
+
+cudaError_t batch_api(const Batch &batch) {
+    return api(
+        "cudaMemcpyBatchAsync", Plain, [&](Lock &) { return queue_batch(batch, false); },
+        [&] { queue_batch(batch, true); });
+}
+#endif
+
+} // namespace
+} // namespace standin
+
+using namespace standin;
+
+cudaError_t cudaMemcpyAsync(void *dst, const void *src, size_t count, cudaMemcpyKind kind,
+                            cudaStream_t stream) {
+    return api("cudaMemcpyAsync", Plain, [&](Lock &lock) {
+        Stream *found = usable_stream(stream);
+        if (found == nullptr) return cudaErrorInvalidResourceHandle;
+        Copy copy;
+        copy.bytes = count;
+        if (!resolve(dst, count, false, copy.dst) || !resolve(src, count, false, copy.src)) {
+            return violation("a copy crosses the edge of an allocation or registration");
+        }
+        if (!kind_matches(copy, kind)) return violation("a copy's direction is not its pointers'");
+        enqueue_copy(*found, copy);
+        if (copy.dst.range && copy.src.range) return cudaSuccess;
+        state().calls["pageable"]++;
+        return drain(lock, *found);
+    });
+}
+
+#if CUDART_VERSION >= 13000
+cudaError_t cudaMemcpyBatchAsync(void *const *dsts, const void *const *srcs, const size_t *sizes,
+                                 size_t count, cudaMemcpyAttributes *attrs, size_t *attrsIdxs,
+                                 size_t numAttrs, cudaStream_t stream) {
+    return batch_api({dsts, srcs, sizes, count, attrs, attrsIdxs, numAttrs, stream});
+}
+#elif CUDART_VERSION >= 12080
+cudaError_t cudaMemcpyBatchAsync(void **dsts, void **srcs, size_t *sizes, size_t count,
+                                 cudaMemcpyAttributes *attrs, size_t *attrsIdxs, size_t numAttrs,
+                                 size_t *failIdx, cudaStream_t stream) {
+    *failIdx = SIZE_MAX;
+    return batch_api({dsts, srcs, sizes, count, attrs, attrsIdxs, numAttrs, stream});
+}
+#endif
+
+cudaError_t cudaLaunchKernel(const void *func, dim3 gridDim, dim3 blockDim, void **args,
+                             size_t /*sharedMem*/, cudaStream_t stream) {
+    return api("cudaLaunchKernel", Plain, [&](Lock &) {
+        Stream *found = usable_stream(stream);
+        if (found == nullptr || found->gpu != current_gpu()) return cudaErrorInvalidResourceHandle;
+        if (func != registered_kernel) return violation("launched a function that is no kernel");
+        if (!state().machine.kernel_image) return cudaErrorNoKernelImageForDevice;
+        if (gridDim.x == 0 || blockDim.x == 0 || blockDim.x > KVI_KERNEL_THREADS ||
+            gridDim.y * gridDim.z * blockDim.y * blockDim.z != 1) {
+            return violation("a bad launch shape", cudaErrorInvalidConfiguration);
+        }
+        Table table;
+        Copies copies;
+        if (!table.open(*static_cast<kvi_copy_list *>(args[0]))) {
+            return violation("the GPU cannot address the kernel's table");
+        }
+        if (const cudaError_t error = table.read(copies); error != cudaSuccess) return error;
+        auto run = [=, launched = table.contents()] {
+            if (table.contents() != launched) violation("a table changed before its kernel ran");
+            run_kernel(copies, gridDim.x, blockDim.x);
+            return true;
+        };
+        enqueue(*found, {run, true});
+        return cudaSuccess;
+    });
+}
+
+// What nvcc's object file calls or refers to. The names are the toolkit's.
+// NOLINTBEGIN(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp)
+extern "C" {
+void **__cudaRegisterFatBinary(void * /*binary*/) {
+    static void *handle;
+    return &handle;
+}
+void __cudaRegisterFatBinaryEnd(void ** /*handle*/) {}
+void __cudaUnregisterFatBinary(void ** /*handle*/) {}
+char __cudaInitModule(void ** /*handle*/) {
+    return 1;
+}
+void __cudaRegisterFunction(void ** /*handle*/, const char *host_function, char * /*function*/,
+                            const char *name, int /*limit*/, uint3 * /*thread*/, uint3 * /*block*/,
+                            dim3 * /*threads*/, dim3 * /*blocks*/, int * /*warp*/) {
+    if (std::strcmp(name, "kvi_copy_pieces") == 0) registered_kernel = host_function;
+}
+// These three serve only launches written with chevrons.
+cudaError_t __cudaPopCallConfiguration(dim3 * /*grid*/, dim3 * /*block*/, size_t * /*shared*/,
+                                       void * /*stream*/) {
+    return cudaErrorNotSupported;
+}
+cudaError_t __cudaGetKernel(void ** /*kernel*/, const void * /*function*/) {
+    return cudaErrorNotSupported;
+}
+cudaError_t __cudaLaunchKernel(void * /*kernel*/, dim3 /*grid*/, dim3 /*block*/, void ** /*args*/,
+                               size_t /*shared*/, cudaStream_t /*stream*/) {
+    return cudaErrorNotSupported;
+}
+}
+// NOLINTEND(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp)
