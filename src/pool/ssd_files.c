@@ -80,13 +80,21 @@ int kvi_stripe_load_header(const kvi_stripe *stripe, kvi_ssd_header *header,
     return error;
 }
 
+/* A power cut must not tear the only whole copy, so that one goes last. */
+static size_t first_to_write(const kvi_stripe *stripe) {
+    kvi_ssd_header copy;
+    return stripe->state == KVI_HEADER_WORN &&
+           (kvi_read_at(stripe->fd[KVI_FILE_HEADER], &copy, sizeof copy, sizeof copy) != 0 ||
+            !kvi_header_is_whole(&copy));
+}
+
 int kvi_stripe_save_header(kvi_stripe *stripe) {
     int fd = stripe->fd[KVI_FILE_HEADER], first_error = 0;
     kvi_header_seal(&stripe->header);
     /* One copy with a higher floor is enough for a reset, so try the second whatever happens. */
-    for (size_t i = 0; i < KVI_SSD_HEADER_COPIES; i++) {
+    for (size_t i = 0, first = first_to_write(stripe); i < KVI_SSD_HEADER_COPIES; i++) {
         size_t bytes = sizeof stripe->header;
-        int error = kvi_write_at(fd, &stripe->header, bytes, i * bytes);
+        int error = kvi_write_at(fd, &stripe->header, bytes, (i ^ first) * bytes);
         if (!error) error = kvi_sync(fd);
         if (!first_error) first_error = error;
     }

@@ -75,7 +75,7 @@ static bool has_magic(const kvi_ssd_header *header, uint64_t bytes) {
     return memcmp(header->magic, KVI_SSD_MAGIC, KVI_MIN(bytes, sizeof header->magic)) == 0;
 }
 
-static bool is_whole(const kvi_ssd_header *header) {
+bool kvi_header_is_whole(const kvi_ssd_header *header) {
     return has_magic(header, sizeof *header) && header->format == KVI_SSD_FORMAT &&
            header->check == header_check(header) && header->block_bytes &&
            header->block_bytes <= KVI_SSD_MAX_BLOCK_BYTES && header->slots <= KVI_SSD_MAX_SLOTS &&
@@ -101,7 +101,7 @@ kvi_header_state kvi_header_parse(const kvi_ssd_header copies[KVI_SSD_HEADER_COP
             return KVI_HEADER_NEWER;
         }
     }
-    bool first = is_whole(&copies[0]), second = is_whole(&copies[1]);
+    bool first = kvi_header_is_whole(&copies[0]), second = kvi_header_is_whole(&copies[1]);
     if (!first && !second) {
         *header = (kvi_ssd_header){0};
         return judge_remains(copies, file_bytes);

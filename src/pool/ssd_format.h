@@ -72,6 +72,7 @@ uint64_t kvi_ssd_seed(kvt_key layout, uint32_t shard);
 void kvi_header_init(kvi_ssd_header *header, const kvi_config *config, uint32_t shard,
                      uint32_t stripe);
 void kvi_header_seal(kvi_ssd_header *header);
+bool kvi_header_is_whole(const kvi_ssd_header *header);
 
 /* Judges a header file of file_bytes, whose start is in `copies`, with zeros after its end. */
 kvi_header_state kvi_header_parse(const kvi_ssd_header copies[KVI_SSD_HEADER_COPIES],
