@@ -57,10 +57,6 @@ void flip_byte(const std::string &path, size_t offset) {
     write_file(path, bytes);
 }
 
-bool has(const std::string &text, const std::string &part) {
-    return text.find(part) != std::string::npos;
-}
-
 uint64_t disk_use(const std::string &dir) {
     uint64_t bytes = 0;
     for (const auto &entry : fs::recursive_directory_iterator(dir)) {
@@ -134,7 +130,7 @@ Batch::~Batch() {
     operator delete[](memory, std::align_val_t{kPage});
 }
 
-Store::Store(const std::string &dir, uint64_t slots) : dirs{dir} {
+Settings::Settings(const std::string &dir, uint64_t slots) : dirs{dir} {
     user.size = sizeof user;
     user.space = {1, 2};
     user.model_name = "test/model";
@@ -142,24 +138,40 @@ Store::Store(const std::string &dir, uint64_t slots) : dirs{dir} {
     user.ssd_blocks = slots;
     user.log_context = this;
     user.log = [](void *context, kvt_log_level, const char *message) {
-        auto *self = static_cast<Store *>(context);
-        std::lock_guard<std::mutex> lock(self->mutex_);
+        auto *self = static_cast<Settings *>(context);
+        std::lock_guard<std::mutex> lock(self->log_mutex_);
         self->log_.append(message).append("\n");
     };
 }
 
-kvt_status Store::make_config(kvi_config **made) {
-    std::vector<const char *> names(dirs.size());
-    for (size_t i = 0; i < dirs.size(); i++) names[i] = dirs[i].c_str();
+kvt_config Settings::full_config() {
+    names_.clear();
+    for (const std::string &dir : dirs) names_.push_back(dir.c_str());
     kvt_config full = user;
-    full.ssd_dirs = names.data();
-    full.n_ssd_dirs = static_cast<uint32_t>(names.size());
-    return kvi_config_new(&full, made);
+    full.ssd_dirs = names_.data();
+    full.n_ssd_dirs = static_cast<uint32_t>(names_.size());
+    return full;
+}
+
+std::string Settings::log() {
+    std::lock_guard<std::mutex> lock(log_mutex_);
+    return log_;
+}
+
+std::string Settings::file(const std::string &name, size_t stripe) {
+    kvi_config *made = nullptr;
+    kvt_config full = full_config();
+    if (kvi_config_new(&full, &made) != KVT_OK) throw std::runtime_error(kvt_last_error());
+    char store[KVI_SSD_NAME_BYTES];
+    kvi_ssd_name(made->layout, shard, store);
+    free(made);
+    return dirs.at(stripe) + "/" + store + (name.empty() ? "" : "/" + name);
 }
 
 kvt_status Store::open() {
     close();
-    kvt_status status = make_config(&config);
+    kvt_config full = full_config();
+    kvt_status status = kvi_config_new(&full, &config);
     kvi_backend_params params = {config, shard, read_only, done, this};
     return status == KVT_OK ? kvi_disk_open(&params, &backend) : status;
 }
@@ -169,11 +181,6 @@ void Store::close() {
     free(config);
     backend = nullptr;
     config = nullptr;
-}
-
-std::string Store::log() {
-    std::lock_guard<std::mutex> lock(mutex_);
-    return log_;
 }
 
 void Store::done(void *context, kvi_io *list) {
@@ -239,15 +246,6 @@ Blocks Store::inventory(uint64_t weights) {
     return blocks;
 }
 
-std::string Store::file(const std::string &name, size_t stripe) {
-    kvi_config *made = nullptr;
-    if (make_config(&made) != KVT_OK) throw std::runtime_error(kvt_last_error());
-    char store[KVI_SSD_NAME_BYTES];
-    kvi_ssd_name(made->layout, shard, store);
-    free(made);
-    return dirs.at(stripe) + "/" + store + (name.empty() ? "" : "/" + name);
-}
-
 void fill(Store &store, const Blocks &blocks) {
     ASSERT_EQ(store.open(), KVT_OK) << kvt_last_error();
     ASSERT_EQ(store.write(blocks), all(blocks.size(), KVT_OK));
@@ -262,7 +260,7 @@ Ids survivors(Store &store, uint64_t weights) {
     return ids_of(blocks);
 }
 
-std::string contents(Store &store) {
+std::string contents(Settings &store) {
     std::string bytes;
     for (const char *name : kFiles) bytes += read_file(store.file(name));
     return bytes;

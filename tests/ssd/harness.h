@@ -13,6 +13,7 @@
 
 #include "kvtier.h"
 #include "ssd/disk_hooks.h"
+#include "support/text.h"
 extern "C" {
 #include "pool/ssd_format.h"
 }
@@ -45,7 +46,6 @@ inline Statuses all(size_t count, kvt_status status) {
 std::string read_file(const std::string &path);
 void write_file(const std::string &path, const std::string &bytes);
 void flip_byte(const std::string &path, size_t offset);
-bool has(const std::string &text, const std::string &part);
 
 // What the files below a directory take, in whole pages.
 uint64_t disk_use(const std::string &dir);
@@ -103,17 +103,38 @@ struct Batch {
     char *memory;
 };
 
-class Store {
+// A config with an SSD tier, and what is logged under it.
+class Settings {
 public:
-    explicit Store(const std::string &dir, uint64_t slots = 16);
-    Store(const Store &) = delete;
+    Settings(const std::string &dir, uint64_t slots);
+    Settings(const Settings &) = delete;
+
+    std::string log();
+    // A file of the store, or with "" its directory.
+    std::string file(const std::string &name, size_t stripe = 0);
+
+    kvt_config user{};
+    std::vector<std::string> dirs;
+    uint32_t shard = 0;
+
+protected:
+    kvt_config full_config(); // `user` with `dirs`
+
+private:
+    std::vector<const char *> names_;
+    std::mutex log_mutex_;
+    std::string log_;
+};
+
+class Store : public Settings {
+public:
+    explicit Store(const std::string &dir, uint64_t slots = 16) : Settings(dir, slots) {}
     ~Store() { close(); }
 
     kvt_status open(); // closes first
     void close();
     kvt_status reset() { return backend->ops->reset(backend, kvt_key{}); }
     std::string describe() { return backend->ops->describe(backend); }
-    std::string log();
 
     void submit(Batch &batch);
     // Fails the test if a read that succeeded has any wrong byte.
@@ -125,24 +146,16 @@ public:
     std::vector<kvi_record> records();      // by slot
     Blocks inventory(uint64_t weights = 0); // likewise
 
-    // A file of the store, or with "" its directory.
-    std::string file(const std::string &name, size_t stripe = 0);
-
-    kvt_config user{};
-    std::vector<std::string> dirs;
-    uint32_t shard = 0;
     bool read_only = false;
     kvi_config *config = nullptr;
     kvi_backend *backend = nullptr;
 
 private:
-    kvt_status make_config(kvi_config **made);
     static void done(void *context, kvi_io *list);
 
     std::mutex mutex_;
     std::condition_variable ended_;
     std::set<const kvi_io *> pending_;
-    std::string log_;
 };
 
 // Leaves a closed store that holds these blocks.
@@ -152,7 +165,17 @@ void fill(Store &store, const Blocks &blocks);
 Ids survivors(Store &store, uint64_t weights = 0);
 
 // The bytes of all its files.
-std::string contents(Store &store);
+std::string contents(Settings &store);
+
+// The open must fail, name the store and the reason, and change nothing.
+template <typename Opener>
+void expect_refused(Opener &store, kvt_status status, const char *reason) {
+    std::string before = contents(store);
+    EXPECT_EQ(store.open(), status);
+    std::string message = kvt_last_error();
+    EXPECT_TRUE(has(message, reason) && has(message, store.dirs[0])) << message;
+    EXPECT_TRUE(contents(store) == before);
+}
 
 struct Inspected : kvt_store_info {
     std::string model, why;

@@ -17,18 +17,17 @@ namespace fs = std::filesystem;
 namespace ssd {
 namespace {
 
-void expect_refused(Store &store, kvt_status status, const char *reason) {
-    std::string before = contents(store);
-    EXPECT_EQ(store.open(), status);
-    std::string message = kvt_last_error();
-    EXPECT_TRUE(has(message, reason) && has(message, store.dirs[0])) << message;
-    EXPECT_TRUE(contents(store) == before);
-}
-
 template <typename T> T field(const std::string &bytes, size_t offset) {
     T value;
     memcpy(&value, bytes.data() + offset, sizeof value);
     return value;
+}
+
+template <typename T> XXH128_hash_t with(XXH128_hash_t base, const T &data) {
+    XXH128_hash_t label[] = {base, {4, sizeof data}};
+    XXH128_hash_t both[] = {XXH3_128bits_withSeed(label, 32, 65536),
+                            XXH3_128bits_withSeed(&data, sizeof data, 4)};
+    return XXH3_128bits_withSeed(both, 32, 65536);
 }
 
 // The settings that made the second shard's store in format1/, on a copy of it.
@@ -74,6 +73,13 @@ TEST(SsdFormat, BytesAreAsDocumented) {
     for (auto [at, value] : words) EXPECT_EQ(field<uint32_t>(header, at), value) << at;
     EXPECT_STREQ(header.c_str() + 88, "test/model");
     EXPECT_EQ(field<uint64_t>(header, 4088), XXH3_64bits(header.data(), 4088));
+
+    uint64_t model[] = {1000, 16, 2, 2};
+    uint32_t groups[][3] = {{0, 16, 0}, {1, 32, 64}};
+    XXH128_hash_t layout = with(with(with({1, 2}, model), groups[0]), groups[1]);
+    EXPECT_EQ(memcmp(&layout, header.data() + 16, 16), 0);
+    EXPECT_EQ(std::stoull(fs::path(store.file("")).filename().string().substr(7), nullptr, 16),
+              layout.high64);
 
     uint64_t seed = XXH3_64bits_withSeed(header.data() + 16, 16, 1);
     std::string record = read_file(store.file("records")).substr(2 * kRecord, kRecord);
@@ -197,7 +203,7 @@ TEST(SsdStore, FilesArePrivate) {
     umask(mask);
 }
 
-TEST(FieldFault, SsdFilesNeverPassTheConfiguredSize) {
+TEST(SsdStore, FilesFillTheConfiguredSizeAndNeverGrow) {
     TempDir dir;
     Store store(dir.path + "/a", 0);
     store.dirs.push_back(dir.path + "/b");
@@ -256,7 +262,7 @@ TEST(SsdStore, AFileSizeLimitIsAnErrorAndNoSignal) {
     EXPECT_TRUE(has(kvt_last_error(), "ulimit -f"));
 }
 
-TEST(FieldFault, ASecondWriterOfADirectoryIsRefusedByName) {
+TEST(SsdStore, HasOneWriterAtATime) {
     TempDir dir;
     Store first(dir.path), second(dir.path, 4);
     ASSERT_EQ(first.open(), KVT_OK);

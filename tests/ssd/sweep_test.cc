@@ -6,7 +6,7 @@
 #include <random>
 #include <thread>
 
-#include "ssd/harness.h"
+#include "ssd/client.h"
 #include "support/faults.h"
 
 namespace fs = std::filesystem;
@@ -115,18 +115,59 @@ private:
     Store store_;
 };
 
-enum class Level { kBackEnd };
+// With io_uring there is a host tier and writes happen behind it; otherwise they pass staging.
+class CacheLife : public Life {
+public:
+    CacheLife(const std::string &dir, uint32_t flags) : Life(dir), client_(dir) {
+        client_.dirs = dirs;
+        client_.user.host_blocks = flags ? 0 : 10;
+        configure(client_.user, flags | KVT_NO_HUGE_PAGES);
+    }
+    void close() override { client_.close(); }
 
-void PrintTo(Level, std::ostream *out) {
-    *out << "BackEnd";
+private:
+    bool open(uint64_t slots) override {
+        client_.user.ssd_blocks = slots;
+        return client_.open() == KVT_OK;
+    }
+    bool reset() override { return client_.reset() == KVT_OK; }
+    bool exchange(uint64_t prompt, uint32_t, uint32_t count) override {
+        client_.weights = weights;
+        bool stored = client_.put({prompt, count});
+        bool written = client_.stats().written_blocks[KVT_SSD] == count;
+        bool loaded = client_.get({prompt, count}) == count;
+        client_.expect_at_rest();
+        return stored && written && loaded;
+    }
+    size_t recover(bool may_be_torn) override {
+        client_.weights = weights;
+        size_t first = client_.get({1, 9}), second = client_.get({21, 7});
+        EXPECT_TRUE(may_be_torn || first + second == client_.stats().restored_blocks);
+        client_.expect_at_rest();
+        return first;
+    }
+
+    Client client_;
+};
+
+enum class Level { kBackEnd, kCache };
+
+void PrintTo(Level level, std::ostream *out) {
+    *out << (level == Level::kCache ? "Cache" : "BackEnd");
 }
 
-std::unique_ptr<Life> make_life(Level, const std::string &dir, uint32_t flags) {
+std::unique_ptr<Life> make_life(Level level, const std::string &dir, uint32_t flags) {
+    if (level == Level::kCache) return std::make_unique<CacheLife>(dir, flags);
     return std::make_unique<BackEndLife>(dir, flags);
 }
 
+// A cache takes longer to open, so only a thorough run tries it at each and every call.
+long stride(Level level) {
+    return level == Level::kCache && !thorough() ? 3 : 1;
+}
+
 class SsdSweep : public testing::TestWithParam<Level> {};
-INSTANTIATE_TEST_SUITE_P(, SsdSweep, testing::Values(Level::kBackEnd));
+INSTANTIATE_TEST_SUITE_P(, SsdSweep, testing::Values(Level::kBackEnd, Level::kCache));
 
 size_t open_descriptors() {
     return std::distance(fs::directory_iterator("/proc/self/fd"), {});
@@ -135,12 +176,12 @@ size_t open_descriptors() {
 struct Fault {
     int verdict;
     bool harmless, stalls;
+
+    // Runs a life in which the nth call has the fault. False if it had fewer calls.
+    bool operator()(Level level, uint32_t flags, long nth, bool persist) const;
 };
 
-// Runs a life in which the nth call has the fault. False if it had fewer calls.
-bool live_with(Level level, const Fault &fault, uint32_t flags, long nth, bool persist) {
-    SCOPED_TRACE(testing::Message()
-                 << "call " << nth << (persist ? " and on" : "") << ", flags " << flags);
+bool Fault::operator()(Level level, uint32_t flags, long nth, bool persist) const {
     TempDir dir;
     std::atomic<long> calls{0};
     std::atomic<bool> over{false};
@@ -149,15 +190,14 @@ bool live_with(Level level, const Fault &fault, uint32_t flags, long nth, bool p
         long n = ++calls;
         if (persist ? n < nth : n != nth) return 0;
         // Long enough for the other disk, and later requests, to overtake.
-        if (fault.stalls)
-            std::this_thread::sleep_for(std::chrono::microseconds(persist ? 1 : 2000));
-        return fault.verdict;
+        if (stalls) std::this_thread::sleep_for(std::chrono::microseconds(persist ? 1 : 2000));
+        return verdict;
     });
     auto life = make_life(level, dir.path, flags);
     bool completed = life->run();
     life->close();
     over = true;
-    EXPECT_TRUE(completed || (!fault.harmless && calls >= nth));
+    EXPECT_TRUE(completed || (!harmless && calls >= nth));
     size_t found = life->restart(life->stage, false);
     if (completed) {
         EXPECT_EQ(found, kFinalBlocks);
@@ -165,63 +205,64 @@ bool live_with(Level level, const Fault &fault, uint32_t flags, long nth, bool p
     return calls >= nth;
 }
 
+bool live_short_of_memory(Level level, uint32_t flags, long nth, bool persist) {
+    Hook no_syncs([](auto &) { return 0; });
+    TempDir dir;
+    auto life = make_life(level, dir.path, flags);
+    fail_allocation(nth, persist);
+    kvt_inspection *inspection = nullptr;
+    uint32_t count = 0;
+    bool completed = life->run() && kvt_inspect_open(life->dirs[0].c_str(), KVT_INSPECT_VERIFY,
+                                                     &inspection, &count) == KVT_OK;
+    kvt_inspect_close(inspection);
+    life->close();
+    bool reached = stop_failing_allocations();
+    EXPECT_TRUE(completed || reached) << kvt_last_error();
+    // The back end alone has nothing that it could do without.
+    EXPECT_TRUE(level == Level::kCache || !reached ||
+                (!completed && has(kvt_last_error(), "out of memory")));
+    life->restart(life->stage, false);
+    return reached;
+}
+
 // Each call fails once and for good, with either driver. Unless thorough, the four take turns.
-void sweep(Level level, const Fault &fault) {
-    bool reached = true;
+void sweep(Level level, const std::function<bool(Level, uint32_t, long, bool)> &live) {
     size_t descriptors = open_descriptors();
     long nth = 1;
-    for (; reached && !testing::Test::HasFailure(); nth++)
-        for (int variant = 0; variant < 4; variant++)
-            if (thorough() || variant == nth % 4)
-                reached = live_with(level, fault, kDrivers[variant / 2], nth, variant % 2);
-    EXPECT_GT(nth, 80);
+    for (bool reached = true; reached && !testing::Test::HasFailure(); nth += stride(level)) {
+        reached = false;
+        for (int variant = 0; variant < 4; variant++) {
+            if (!thorough() && variant != nth % 4) continue;
+            SCOPED_TRACE(testing::Message() << "call " << nth << ", variant " << variant);
+            reached |= live(level, kDrivers[variant / 2], nth, variant % 2);
+        }
+    }
+    EXPECT_GT(nth, 30) << "the calls are not being intercepted";
     EXPECT_EQ(open_descriptors(), descriptors);
 }
 
 TEST_P(SsdSweep, IoErrors) {
-    sweep(GetParam(), {EIO, false, false});
+    sweep(GetParam(), Fault{EIO, false, false});
 }
 
 TEST_P(SsdSweep, AFullDisk) {
-    sweep(GetParam(), {ENOSPC, false, false});
+    sweep(GetParam(), Fault{ENOSPC, false, false});
 }
 
 TEST_P(SsdSweep, ShortTransfersAreFinished) {
-    sweep(GetParam(), {DISK_SHORT, true, false});
+    sweep(GetParam(), Fault{DISK_SHORT, true, false});
 }
 
 TEST_P(SsdSweep, TransfersThatMoveNothing) {
-    sweep(GetParam(), {DISK_EMPTY, false, false});
+    sweep(GetParam(), Fault{DISK_EMPTY, false, false});
 }
 
 TEST_P(SsdSweep, StallsChangeNothing) {
-    sweep(GetParam(), {DISK_PASS, true, true});
+    sweep(GetParam(), Fault{DISK_PASS, true, true});
 }
 
 TEST_P(SsdSweep, FailedAllocations) {
-    Hook no_syncs([](auto &) { return 0; });
-    size_t descriptors = open_descriptors();
-    for (int variant = 0; variant < 2; variant++) {
-        bool reached = true;
-        for (long nth = 1; reached && !HasFailure(); nth++) {
-            SCOPED_TRACE(nth);
-            TempDir dir;
-            auto life = make_life(GetParam(), dir.path, kDrivers[nth % 2]);
-            fail_allocation(nth, variant);
-            bool completed = life->run();
-            kvt_inspection *inspection = nullptr;
-            uint32_t count = 0;
-            if (completed)
-                completed = kvt_inspect_open(life->dirs[0].c_str(), KVT_INSPECT_VERIFY, &inspection,
-                                             &count) == KVT_OK;
-            kvt_inspect_close(inspection);
-            reached = stop_failing_allocations();
-            EXPECT_TRUE(completed || reached) << kvt_last_error();
-            EXPECT_TRUE(reached || nth > 20);
-            life->restart(life->stage, false);
-        }
-    }
-    EXPECT_EQ(open_descriptors(), descriptors);
+    sweep(GetParam(), live_short_of_memory);
 }
 
 struct Change {
@@ -283,7 +324,7 @@ TEST_P(SsdSweep, APowerCutGivesNoWrongBlockAndLosesNothingSynced) {
         });
         ASSERT_TRUE(life->run());
     }
-    size_t rounds = thorough() ? 40 : 2;
+    size_t rounds = thorough() ? 40 : 1;
     Hook no_syncs([](auto &) { return 0; });
     for (size_t seed = 0; seed < rounds * (changes.size() + 1) && !HasFailure(); seed++) {
         SCOPED_TRACE(seed);

@@ -146,7 +146,7 @@ TEST(SsdEngine, QueuedRequestsEndWhenCancelledOrLate) {
     }
 }
 
-TEST(FieldFault, ABlockIsNotOnSsdUntilItsWriteHasEnded) {
+TEST(SsdEngine, ABlockIsNotOnSsdUntilItsWriteHasEnded) {
     for (uint32_t flags : kDrivers) {
         TempDir a, b;
         Store store(a.path), reader(a.path);
@@ -187,6 +187,22 @@ TEST(SsdReset, VoidsAWriteThatWasInFlight) {
     EXPECT_TRUE(store.records().empty());
 }
 
+TEST(SsdDamage, ADamagedHeaderCopyIsWrittenBeforeTheWholeOne) {
+    for (size_t damaged : {size_t{0}, kPage}) {
+        TempDir dir;
+        Store store(dir.path);
+        fill(store, chain(1, 0, 4));
+        flip_byte(store.file("header"), damaged + 100);
+        std::vector<uint64_t> offsets;
+        Hook hook([&](auto &call) {
+            if (call.kind == DISK_WRITE) offsets.push_back(call.offset);
+            return 0;
+        });
+        ASSERT_EQ(store.open(), KVT_OK);
+        EXPECT_EQ(offsets, (std::vector<uint64_t>{damaged, kPage - damaged}));
+    }
+}
+
 TEST(SsdReset, HoldsWhenTheHeaderCannotBeWritten) {
     TempDir dir;
     Store store(dir.path);
@@ -202,7 +218,7 @@ TEST(SsdReset, HoldsWhenTheHeaderCannotBeWritten) {
     EXPECT_TRUE(store.records().empty());
 }
 
-TEST(FieldFault, AFailedOrShortDiskReadIsAMissThatDoesNotRepeat) {
+TEST(SsdEngine, AFailedOrShortDiskReadIsAMissThatDoesNotRepeat) {
     for (uint32_t flags : kDrivers) {
         TempDir dir(TempDir::kOnDisk);
         Store store(dir.path, 8);
