@@ -34,12 +34,12 @@ def redis(tmp_path):
 
 
 @pytest.fixture
-def log(caplog):
+def log(caplog, monkeypatch):
     """pytest's log, with kvtier's messages: vLLM's logger passes nothing on to the root."""
     logger = logging.getLogger("kvtier")
-    logger.addHandler(caplog.handler)
-    yield caplog
-    logger.removeHandler(caplog.handler)
+    monkeypatch.setattr(logger, "handlers", [caplog.handler])
+    monkeypatch.setattr(logger, "propagate", False)
+    return caplog
 
 
 @pytest.fixture

@@ -33,6 +33,12 @@ def transfer_config(**settings: object) -> dict:
     }
 
 
+def setting(path, value):
+    """A change to vLLM's config."""
+    part, name = path.split(".")
+    return lambda config: setattr(getattr(config, part), name, value)
+
+
 def ssd(directory: Path, size: str = "16MiB") -> dict:
     return {"ssd": size, "ssd_dir": str(directory)}
 

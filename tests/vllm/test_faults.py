@@ -6,7 +6,7 @@ import signal
 
 import pytest
 from rig import BLOCK, FULL, MAMBA, MLA, SLOT_BYTES, WINDOW
-from support import damage, prompt, ssd
+from support import damage, prompt, setting, ssd
 from vllm.config import KVTransferConfig
 from vllm.lora.request import LoRARequest
 from vllm.multimodal.inputs import MultiModalFeatureSpec, PlaceholderRange
@@ -15,12 +15,6 @@ from vllm.v1.request import RequestStatus
 from kvtier import Error, Status, Tier
 
 LOADING = RequestStatus.WAITING_FOR_REMOTE_KVS
-
-
-def setting(path, value):
-    """A change to vLLM's config."""
-    part, name = path.split(".")
-    return lambda config: setattr(getattr(config, part), name, value)
 
 
 def stored(start, directory, *arguments, **options):

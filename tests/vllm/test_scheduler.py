@@ -10,7 +10,7 @@ import pytest
 import torch
 from checking_model import WrongKVError
 from rig import BLOCK, CHUNKED, FULL, MAMBA, MLA, SLOT_BYTES, WINDOW
-from support import prompt, ssd
+from support import prompt, setting, ssd
 from vllm.v1.kv_cache_interface import KVCacheConfig, KVCacheGroupSpec
 from vllm.v1.kv_cache_layout import KVCacheLayout
 
@@ -112,7 +112,7 @@ def test_the_last_token_is_always_computed(start):
 
 
 def test_without_vllms_own_prefix_cache(start):
-    rig = start(change=lambda config: setattr(config.cache_config, "enable_prefix_caching", False))
+    rig = start(change=setting("cache_config.enable_prefix_caching", False))
     rig.serve(prompt(1, 100))
     assert rig.serve(prompt(1, 100)).hit == 96
 
@@ -133,7 +133,7 @@ def test_a_draft_model_recomputes_the_last_block(start):
 
 def test_a_consumer_stores_nothing_and_a_producer_loads_nothing(start, tmp_path):
     def role(name):
-        return lambda config: setattr(config.kv_transfer_config, "kv_role", name)
+        return setting("kv_transfer_config.kv_role", name)
 
     producer = start(change=role("kv_producer"), **ssd(tmp_path))
     producer.serve(prompt(1, 100))
@@ -145,13 +145,10 @@ def test_a_consumer_stores_nothing_and_a_producer_loads_nothing(start, tmp_path)
 
 
 def test_a_queued_request_is_prefetched_from_ssd(start, tmp_path):
-    def one_at_a_time(config):
-        config.scheduler_config.max_num_seqs = 1
-
     first = start(**ssd(tmp_path))
     first.serve(prompt(1, 200))
     first.close()
-    rig = start(change=one_at_a_time, **ssd(tmp_path))
+    rig = start(change=setting("scheduler_config.max_num_seqs", 1), **ssd(tmp_path))
     ahead, queued = rig.add(prompt(2, 5), 400), rig.add(prompt(1, 200))
     while rig.cache.stats().read_blocks[Tier.SSD] < 12:
         assert not ahead.request.is_finished()
@@ -179,9 +176,7 @@ def test_several_ranks(start, tmp_path, layers, tp, pp):
 
 def test_data_parallel_replicas_have_their_own_stores_in_one_directory(start, tmp_path):
     def replica(index):
-        def change(config):
-            config.parallel_config.data_parallel_index = index
-
+        change = setting("parallel_config.data_parallel_index", index)
         return start(change=change, record=str(tmp_path / "trace.jsonl"), **ssd(tmp_path))
 
     rigs = [replica(0), replica(1)]
@@ -207,11 +202,12 @@ def test_mamba_without_prefix_caching_is_refused_with_the_remedy(start):
 
 def test_recorded_traffic_replays_with_the_same_hits(start, tmp_path):
     trace = tmp_path / "trace.jsonl"
-    rig = start(record=str(trace))
-    lengths = [(1, 100), (2, 150), (1, 200), (2, 70), (1, 200)]
+    rig = start(record=str(trace), change=setting("model_config.max_model_len", 2000))
+    # A trace has one id for 512 tokens, so these end just past a multiple of that.
+    lengths = [(1, 520), (2, 1030), (1, 1540), (2, 520), (1, 1540)]
     hits = sum(rig.serve(prompt(*each)).hit for each in lengths)
     rig.close()
     command = [sys.executable, "-m", "kvtier", "replay", trace, "--index-only", "--json"]
     report = json.loads(subprocess.check_output([*command, "--gpu", "0", "--host", "1Mtok"]))
     assert report["input_tokens"] == sum(length for _, length in lengths)
-    assert report["hit_tokens"] == hits == 96 + 64 + 192
+    assert report["hit_tokens"] == hits == 512 + 512 + 1536
