@@ -4,9 +4,7 @@ This is a thin binding of the C library, whose headers state each call's contrac
 releases the GIL, and a failed one raises Error with the library's message.
 """
 
-from kvtier._native import Error, Status, Tier
-from kvtier._native import version as _version
-from kvtier.cache import (
+from kvtier._cache import (
     NO_BLOCK,
     Cache,
     Event,
@@ -17,11 +15,13 @@ from kvtier.cache import (
     Stats,
     Table,
 )
-from kvtier.config import Config, Group, parse_size
-from kvtier.keys import KEY_BYTES, keys_from_hashes, keys_from_tokens, namespace
-from kvtier.memory import Memory, Region, regions_of
-from kvtier.mover import Mover
-from kvtier.pages import Pages, PagesStats
+from kvtier._config import Config, Group, parse_size
+from kvtier._keys import KEY_BYTES, keys_from_hashes, keys_from_tokens, namespace
+from kvtier._memory import Memory, Region, regions_of
+from kvtier._mover import Mover
+from kvtier._native import Error, Status, Tier
+from kvtier._native import version as _version
+from kvtier._pages import Pages, PagesStats
 
 __version__ = _version()
 __all__ = [

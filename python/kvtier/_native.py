@@ -5,6 +5,7 @@ import math
 import os
 import weakref
 from array import array
+from collections.abc import Iterator
 from enum import IntEnum
 from pathlib import Path
 from typing import Any, TypeVar
@@ -17,7 +18,11 @@ lib: Any = ffi.dlopen(str(LIBRARY_DIR / "libkvtier.so.1"))
 
 # bytes, array.array, a NumPy array or anything else with the buffer protocol.
 Buffer = Any
+# A figure for each tier, indexed by Tier.
+ByTier = tuple[int, ...]
+_Record = TypeVar("_Record")
 _INT_MAX = 2**31 - 1
+_BATCH = 64
 
 
 class Status(IntEnum):
@@ -72,11 +77,24 @@ def new(struct: str) -> Any:
     return pointer
 
 
-def new_array(struct: str, count: int) -> Any:
-    """Room for `count` structs that a call fills."""
-    structs = ffi.new(struct + "[]", count)
-    structs[0].size = ffi.sizeof(struct)
-    return structs
+def take(call: Any, struct: str, *arguments: Any) -> Iterator[Any]:
+    """All the structs that `call(*arguments, structs, capacity, &count)` has to give. Each is
+    valid until the next is asked for."""
+    batch, count = ffi.new(struct + "[]", _BATCH), ffi.new("size_t *", _BATCH)
+    batch[0].size = ffi.sizeof(struct)
+    while count[0] == _BATCH:
+        check(call(*arguments, batch, _BATCH, count))
+        yield from batch[0 : count[0]]
+
+
+def read_fields(struct: Any, kind: type[_Record]) -> _Record:
+    """A dataclass from the C struct's fields of the same names."""
+    values = (getattr(struct, name) for name in kind.__annotations__)
+    return kind(*(value if isinstance(value, int) else tuple(value) for value in values))
+
+
+def struct_bytes(struct: Any) -> bytes:
+    return bytes(ffi.buffer(ffi.addressof(struct)))
 
 
 def c_string(value: "str | os.PathLike[str]") -> Any:

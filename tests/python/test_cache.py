@@ -31,13 +31,13 @@ def config(**settings):
 
 def store(cache, keys, ids):
     lease, _ = cache.acquire(Request(keys))
-    assert cache.wait(cache.commit(lease, keys, [Table(ids)])).status == Status.OK
+    assert cache.wait_ticket(cache.commit(lease, keys, [Table(ids)])).status == Status.OK
     cache.release(lease)
 
 
 def load(cache, keys, ids):
     lease, _ = cache.acquire(Request(keys))
-    result = cache.wait(cache.load(lease, [Table(ids)]))
+    result = cache.wait_ticket(cache.load(lease, [Table(ids)]))
     cache.release(lease)
     return result
 
@@ -71,9 +71,9 @@ def test_the_ssd_outlives_the_cache(tmp_path):
         cache.wait_idle(60)
         assert cache.stats().written_blocks[Tier.SSD] == 3
     with Cache(settings, memory) as cache:
-        assert cache.wait(cache.prefetch(Request(keys_of(0, 3)))).status == Status.OK
+        assert cache.wait_ticket(cache.prefetch(Request(keys_of(0, 3)))).status == Status.OK
         assert load(cache, keys_of(0, 3), [7, 8, 9]).tier_tokens[Tier.SSD] == 48
-        cache.wait(cache.reset())
+        cache.wait_ticket(cache.reset())
         assert cache.probe(Request(keys_of(0, 3))).hit_tokens == 0
     assert np.array_equal(kv[:, 7:10], kv[:, :3])
 
@@ -87,7 +87,7 @@ def test_owned_mode_hands_out_blocks():
         with pytest.raises(Error) as refusal:
             cache.acquire(Request(keys_of(1, 1)))
         assert refusal.value.status == Status.FULL
-        cache.wait(cache.commit(lease, keys_of(0, 2)))
+        cache.wait_ticket(cache.commit(lease, keys_of(0, 2)))
         cache.release(lease)
         lease, match = cache.acquire(Request(keys_of(0, 2)))
         assert match.tier_tokens[Tier.GPU] == 32 and list(cache.blocks(lease)) == ids[:2]
@@ -122,7 +122,10 @@ def test_results_and_events_come_in_any_number():
             tickets.append(cache.commit(cache.acquire(Request(keys))[0], keys, [Table([0])]))
         assert select.select([cache], [], [], 60)[0]
         assert [result.ticket for result in cache.poll()] == tickets
-        assert cache.poll(0.001) == []
+        assert cache.poll() == []
+        with pytest.raises(Error) as timeout:
+            cache.wait(0.001)
+        assert timeout.value.status == Status.TIMED_OUT
         events = cache.take_events()
         assert [event.key for event in events] == [keys_of(seed, 1) for seed in range(200)]
         assert {(event.kind, event.tier) for event in events} == {(EventKind.STORED, Tier.HOST)}
@@ -138,9 +141,9 @@ def test_a_scheduler_drives_two_movers():
             for plan in cache.take_plans():
                 for mover in movers:
                     mover.submit(plan)
-            cache.complete(movers[0].poll(60))
+            cache.complete(movers[0].wait(60))
             assert cache.poll() == []
-            cache.complete(movers[1].poll(60))
+            cache.complete(movers[1].wait(60))
             return cache.poll()
 
         for rank, mover in enumerate(movers):
@@ -155,7 +158,7 @@ def test_a_scheduler_drives_two_movers():
 def test_a_wait_lets_other_threads_run():
     with Cache(config(), pool()[1]) as cache:
         results, entering = [], threading.Event()
-        waiter = threading.Thread(target=lambda: (entering.set(), results.extend(cache.poll(60))))
+        waiter = threading.Thread(target=lambda: (entering.set(), results.extend(cache.wait(60))))
         waiter.start()
         entering.wait()
         ticket = cache.commit(cache.acquire(Request(keys_of(0, 1)))[0], keys_of(0, 1), [Table([0])])

@@ -66,8 +66,10 @@ def kvtier_player(cache: kvtier.Cache, block_tokens: int, borrowed: bool) -> Pla
         keys = kvtier.keys_from_hashes(SPACE, b"".join(hashes), 32)
         lease, match = cache.acquire(kvtier.Request(keys))
         tables = [kvtier.Table(ids[: len(hashes)])] if borrowed else []
-        hit_tokens = cache.wait(cache.load(lease, tables)).hit_tokens if match.hit_tokens else 0
-        cache.wait(cache.commit(lease, keys, tables))
+        hit_tokens = (
+            cache.wait_ticket(cache.load(lease, tables)).hit_tokens if match.hit_tokens else 0
+        )
+        cache.wait_ticket(cache.commit(lease, keys, tables))
         cache.release(lease)
         return hit_tokens // block_tokens
 

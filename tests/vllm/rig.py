@@ -64,9 +64,9 @@ class HeldMover(kvtier.Mover):
         self._backlog.append(plan)
         self._pass_on()
 
-    def poll(self, timeout_s):
+    def poll(self):
         self._pass_on()
-        return super().poll(0 if self.held else timeout_s)
+        return super().poll()
 
     def _pass_on(self):
         while self._backlog and not self.held:

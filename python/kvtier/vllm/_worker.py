@@ -1,5 +1,6 @@
 """A rank's half of the connector: one mover, which runs the scheduler's plans."""
 
+import select
 import socket
 import uuid
 from collections.abc import Mapping
@@ -18,7 +19,7 @@ from kvtier.vllm._settings import Settings
 
 _MAX_EVENTS = 1 << 18
 # How long a step with nothing to compute waits for a load, and so delays a new arrival.
-_IDLE_WAIT_S = 0.005
+_IDLE_WAIT_MS = 5
 
 
 class _Rank(NamedTuple):
@@ -75,6 +76,8 @@ class Worker:
         )
         self._config = settings.configure(model, vllm_config.parallel_config.data_parallel_index)
         self._mover = Mover(self._config, memory, self._rank)
+        self._readable = select.poll()
+        self._readable.register(self._mover, select.POLLIN)
         self._late_plans: list[bytes] = []
         self.step = Step()
         chosen = "; ".join(filter(None, self._mover.describe().values()))
@@ -93,7 +96,9 @@ class Worker:
         self._late_plans = []
 
     def completions(self) -> Completions | None:
-        data = self._mover.poll(_IDLE_WAIT_S if self.step.only_loading else 0)
+        if self.step.only_loading:
+            self._readable.poll(_IDLE_WAIT_MS)
+        data = self._mover.poll()
         return Completions(data) if data else None
 
     def close(self) -> None:

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
-from kvtier._native import Error, Tier, c_string, check, ffi, lib, log_callback, new
-from kvtier.keys import KEY_BYTES, c_key
+from kvtier._keys import KEY_BYTES, c_key
+from kvtier._native import ByTier, Error, Tier, c_string, check, ffi, lib, log_callback, new
 
 _Path = str | os.PathLike[str]
 _ENUMS = {"write_policy": "KVT_WRITE_", "device": "KVT_DEVICE_", "copy_path": "KVT_COPY_"}
@@ -73,12 +73,12 @@ class Config:
     io_uring: bool = True
     simd_copy: bool = True
 
-    def capacity_blocks(self) -> dict[Tier, int]:
+    def capacity_blocks(self) -> ByTier:
         """Checks the config, and tells how many blocks each tier would hold."""
         blocks = ffi.new("uint64_t[]", len(Tier))
         native = CConfig(self)
         check(lib.kvt_config_check(native.pointer, blocks))
-        return dict(zip(Tier, blocks, strict=True))
+        return tuple(blocks)
 
 
 def _enum(enum: str, prefix: str, name: str) -> int:

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
-from kvtier._native import Buffer, Error, Handle, Tier, check, ffi, lib, new
-from kvtier.config import CConfig, Config
-from kvtier.keys import c_keys
+from kvtier._config import CConfig, Config
+from kvtier._keys import c_keys
+from kvtier._native import Buffer, ByTier, Error, Handle, check, ffi, lib, new, read_fields
 
 
 @dataclass(frozen=True)
@@ -17,9 +17,9 @@ class PagesStats:
 
     capacity_pages: int
     used_pages: int
-    read_pages: dict[Tier, int]
-    written_pages: dict[Tier, int]
-    failures: dict[Tier, int]
+    read_pages: ByTier
+    written_pages: ByTier
+    failures: ByTier
     evicted_pages: int
     checksum_failures: int
 
@@ -56,15 +56,7 @@ class Pages(Handle):
     def stats(self) -> PagesStats:
         stats = new("kvt_pages_stats")
         check(lib.kvt_pages_get_stats(self._handle, stats))
-        return PagesStats(
-            stats.capacity_pages,
-            stats.used_pages,
-            dict(zip(Tier, stats.read_pages, strict=True)),
-            dict(zip(Tier, stats.written_pages, strict=True)),
-            dict(zip(Tier, stats.failures, strict=True)),
-            stats.evicted_pages,
-            stats.checksum_failures,
-        )
+        return read_fields(stats, PagesStats)
 
     def _move(self, call: Any, keys: Buffer, spans: Iterable[tuple[int, int]]) -> list[bool]:
         try:

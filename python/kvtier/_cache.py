@@ -1,12 +1,16 @@
 """The half that decides: which blocks are where, and what moves. See kvtier/cache.h."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple
 
+from kvtier._config import CConfig, Config
+from kvtier._keys import c_key, c_keys
+from kvtier._memory import CMemory, Memory
 from kvtier._native import (
     Buffer,
+    ByTier,
     Error,
     Handle,
     Status,
@@ -16,17 +20,13 @@ from kvtier._native import (
     lib,
     milliseconds,
     new,
-    new_array,
+    read_fields,
+    struct_bytes,
+    take,
     uint32s,
 )
-from kvtier.config import CConfig, Config
-from kvtier.keys import c_key, c_keys, key_bytes
-from kvtier.memory import CMemory, Memory
 
 NO_BLOCK = 2**32 - 1
-_BATCH = 64
-# A figure for each tier, indexed by Tier.
-ByTier = tuple[int, ...]
 
 
 class Request(NamedTuple):
@@ -106,7 +106,7 @@ class Stats:
 
 
 class Cache(Handle):
-    """A request is acquire, load, wait, (compute), commit, release.
+    """A request is acquire, load, wait_ticket, (compute), commit, release.
 
     Leases and tickets are integers, and a `stream` is a cudaStream_t as an integer.
     """
@@ -197,25 +197,17 @@ class Cache(Handle):
         check(lib.kvt_reset(self._handle, key, ticket))
         return int(ticket[0])
 
-    def poll(self, timeout_s: float | None = 0) -> list[Result]:
-        """All results so far; none if none comes within the timeout. Each ticket gives one, which
-        is kept until it is taken here or by wait."""
-        batch, count = new_array("kvt_result", _BATCH), ffi.new("size_t *")
-        results: list[Result] = []
-        while True:
-            wait_ms = 0 if results else milliseconds(timeout_s)
-            if wait_ms:
-                status = lib.kvt_wait(self._handle, wait_ms, batch, _BATCH, count)
-            else:
-                status = lib.kvt_poll(self._handle, batch, _BATCH, count)
-            if status == Status.TIMED_OUT:
-                return results
-            check(status)
-            results += map(_result, batch[0 : count[0]])
-            if count[0] < _BATCH:
-                return results
+    def poll(self) -> list[Result]:
+        """Takes all results so far. Each ticket gives one, which is kept until it is taken."""
+        return list(map(_result, take(lib.kvt_poll, "kvt_result", self._handle)))
 
-    def wait(self, ticket: int, timeout_s: float | None = None) -> Result:
+    def wait(self, timeout_s: float | None = None) -> list[Result]:
+        """The same, but waits for the first. A timeout raises."""
+        first, count = new("kvt_result"), ffi.new("size_t *")
+        check(lib.kvt_wait(self._handle, milliseconds(timeout_s), first, 1, count))
+        return [_result(first), *self.poll()]
+
+    def wait_ticket(self, ticket: int, timeout_s: float | None = None) -> Result:
         """Takes one ticket's result. After a timeout, which raises, the ticket is still valid."""
         result = new("kvt_result")
         check(lib.kvt_wait_ticket(self._handle, ticket, milliseconds(timeout_s), result))
@@ -259,7 +251,7 @@ class Cache(Handle):
             plans.append(ffi.buffer(plan.data, plan.bytes)[:])
 
     def complete(self, completions: bytes) -> None:
-        """Takes what one or more Mover.poll calls returned, end to end."""
+        """Takes what one or more calls of Mover.poll or wait returned, end to end."""
         if len(completions) % ffi.sizeof("kvt_completion"):
             raise Error(f"{len(completions)} bytes are not a whole number of completions")
         array = ffi.from_buffer("kvt_completion[]", completions)
@@ -269,19 +261,11 @@ class Cache(Handle):
     def stats(self) -> Stats:
         stats = new("kvt_stats")
         check(lib.kvt_get_stats(self._handle, stats))
-        values: list[Any] = [getattr(stats, field.name) for field in fields(Stats)]
-        values = [value if isinstance(value, int) else tuple(value) for value in values]
-        return Stats(*values)
+        return read_fields(stats, Stats)
 
     def take_events(self) -> list[Event]:
         """The events since the last call, oldest first. Needs Config.max_events."""
-        batch, count = new_array("kvt_event", _BATCH), ffi.new("size_t *")
-        events: list[Event] = []
-        while True:
-            check(lib.kvt_take_events(self._handle, batch, _BATCH, count))
-            events += map(_event, batch[0 : count[0]])
-            if count[0] < _BATCH:
-                return events
+        return list(map(_event, take(lib.kvt_take_events, "kvt_event", self._handle)))
 
     def _ask(self, function: Any, request: Request, *arguments: Any) -> None:
         keys, struct = c_keys(request.keys), new("kvt_request")
@@ -317,5 +301,5 @@ def _result(result: Any) -> Result:
 
 
 def _event(event: Any) -> Event:
-    keys = key_bytes(event.key), key_bytes(event.parent)
+    keys = struct_bytes(event.key), struct_bytes(event.parent)
     return Event(EventKind(event.kind), Tier(event.tier), event.group, event.position, *keys)

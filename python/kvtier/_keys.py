@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from kvtier._native import Buffer, Error, check, ffi, lib, uint32s
+from kvtier._native import Buffer, Error, check, ffi, lib, struct_bytes, uint32s
 
 KEY_BYTES = 16
 _FIELDS = (
@@ -33,10 +33,6 @@ def c_key(key: bytes) -> Any:
     return pointer
 
 
-def key_bytes(key: Any) -> bytes:
-    return bytes(ffi.buffer(ffi.addressof(key)))
-
-
 def namespace(base: bytes = bytes(KEY_BYTES), **fields: str | bytes) -> bytes:
     """The key for `base` followed by these fields; the order of the arguments does not matter.
 
@@ -49,7 +45,7 @@ def namespace(base: bytes = bytes(KEY_BYTES), **fields: str | bytes) -> bytes:
         value = fields[name]
         data = value.encode() if isinstance(value, str) else value
         key = lib.kvt_key_with(key, getattr(lib, f"KVT_FIELD_{name.upper()}"), data, len(data))
-    return key_bytes(key)
+    return struct_bytes(key)
 
 
 def keys_from_tokens(parent: bytes, tokens: Buffer, block_tokens: int) -> bytes:

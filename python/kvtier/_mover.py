@@ -1,10 +1,8 @@
 """The half that moves bytes, for an engine whose scheduler and workers are separate processes."""
 
-from kvtier._native import Handle, Status, check, ffi, lib, milliseconds, new, new_array, text
-from kvtier.config import CConfig, Config
-from kvtier.memory import CMemory, Memory
-
-_BATCH = 64
+from kvtier._config import CConfig, Config
+from kvtier._memory import CMemory, Memory
+from kvtier._native import Handle, check, ffi, lib, milliseconds, new, struct_bytes, take, text
 
 
 class Mover(Handle):
@@ -35,22 +33,16 @@ class Mover(Handle):
         """Starts a plan after the work that the CUDA stream has now."""
         check(lib.kvt_mover_submit(self._handle, plan, len(plan), ffi.cast("void *", stream), 0))
 
-    def poll(self, timeout_s: float | None = 0) -> bytes:
-        """All completions so far, for Cache.complete; empty if none comes within the timeout."""
-        batch, count = new_array("kvt_completion", _BATCH), ffi.new("size_t *")
-        taken = b""
-        while True:
-            wait_ms = 0 if taken else milliseconds(timeout_s)
-            if wait_ms:
-                status = lib.kvt_mover_wait(self._handle, wait_ms, batch, _BATCH, count)
-            else:
-                status = lib.kvt_mover_poll(self._handle, batch, _BATCH, count)
-            if status == Status.TIMED_OUT:
-                return taken
-            check(status)
-            taken += bytes(ffi.buffer(batch, count[0] * ffi.sizeof("kvt_completion")))
-            if count[0] < _BATCH:
-                return taken
+    def poll(self) -> bytes:
+        """Takes all completions so far, for Cache.complete."""
+        completions = take(lib.kvt_mover_poll, "kvt_completion", self._handle)
+        return b"".join(map(struct_bytes, completions))
+
+    def wait(self, timeout_s: float | None = None) -> bytes:
+        """The same, but waits for the first. A timeout raises."""
+        first, count = new("kvt_completion"), ffi.new("size_t *")
+        check(lib.kvt_mover_wait(self._handle, milliseconds(timeout_s), first, 1, count))
+        return struct_bytes(first[0]) + self.poll()
 
     def fileno(self) -> int:
         """A descriptor that is readable while completions wait."""
