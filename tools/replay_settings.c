@@ -15,13 +15,14 @@ typedef struct arguments {
     cli_size sizes[KVT_REMOTE];
     const char *model_path;
     trace_options trace;
-    int device, write_policy;
+    int device, copy_path, write_policy;
     uint64_t load_timeout_ms, store_timeout_ms, retry_ms;
     bool no_direct_io, no_io_uring;
 } arguments;
 
 static int parse(int argc, char **argv, arguments *args, replay_settings *s) {
     static const char *const devices[] = {"auto", "cpu", "cuda", NULL};
+    static const char *const copy_paths[] = {"auto", "batch", "kernel", "loop", NULL};
     static const char *const write_policies[] = {"through", "back", "second-use", NULL};
     enum { HOUR_MS = 3600 * 1000 };
     const cli_option table[] = {
@@ -54,6 +55,8 @@ static int parse(int argc, char **argv, arguments *args, replay_settings *s) {
         {"index-only", NULL, "move no bytes; one request at a time", .flag = &s->index_only},
         {"device", NULL, "where the GPU tier lives (auto)", .choice = &args->device,
          .choices = devices},
+        {"copy-path", NULL, "how the CUDA device copies (auto)", .choice = &args->copy_path,
+         .choices = copy_paths},
         {"no-direct-io", NULL, "use buffered I/O", .flag = &args->no_direct_io},
         {"no-io-uring", NULL, "use a thread pool for I/O", .flag = &args->no_io_uring},
         {"load-timeout-ms", "N", "a load's deadline (10000)", .count = &args->load_timeout_ms,
@@ -182,6 +185,7 @@ static void fill_config(const arguments *args, replay_settings *s) {
     config->space = kvt_key_with(config->space, KVT_FIELD_LAYOUT, layout, sizeof layout);
     config->model_name = name;
     config->device = s->index_only ? KVT_DEVICE_NONE : (kvt_device)args->device;
+    config->copy_path = (kvt_copy_path)args->copy_path;
     config->write_policy = (kvt_write_policy)args->write_policy;
     config->flags =
         (args->no_direct_io ? KVT_NO_DIRECT_IO : 0) | (args->no_io_uring ? KVT_NO_IO_URING : 0);
