@@ -57,11 +57,6 @@ static uint64_t cgroup_limit_bytes(void) {
     return limit;
 }
 
-static uint64_t free_huge_bytes(void) {
-    return read_number("/proc/meminfo", "HugePages_Free:", 0) *
-           read_number("/proc/meminfo", "Hugepagesize:", 0) * 1024;
-}
-
 static void check_memory(uint64_t host_bytes, kvi_findings *findings) {
     uint64_t available = read_number("/proc/meminfo", "MemAvailable:", 0) * 1024;
     if (available == 0) {
@@ -69,7 +64,7 @@ static void check_memory(uint64_t host_bytes, kvi_findings *findings) {
         return;
     }
     uint64_t limit = cgroup_limit_bytes();
-    uint64_t room = KVI_MIN(available, limit) + free_huge_bytes();
+    uint64_t room = KVI_MIN(available, limit);
     kvi_find(findings, "memory", host_bytes <= room ? KVT_VERDICT_OK : KVT_VERDICT_FAILED,
              "pinned memory cannot be swapped: make the host tier smaller, or raise the limit "
              "(docker run --memory, Kubernetes resources.limits.memory)",
@@ -92,17 +87,16 @@ static void check_locked_memory(uint64_t host_bytes, kvi_findings *findings) {
     }
 }
 
+/* Pools use transparent huge pages only, so reserved ones (hugetlbfs) do not count. */
 static void check_huge_pages(kvi_findings *findings) {
     char line[256];
     const char *modes =
         read_line("/sys/kernel/mm/transparent_hugepage/enabled", "", line, sizeof line);
     bool transparent = strstr(modes, "[always]") || strstr(modes, "[madvise]");
-    uint64_t reserved = free_huge_bytes();
-    kvi_find(findings, "huge_pages", warn_unless(transparent || reserved > 0),
+    kvi_find(findings, "huge_pages", warn_unless(transparent),
              "the host tier is slower to pin without them: "
              "echo madvise > /sys/kernel/mm/transparent_hugepage/enabled",
-             "transparent huge pages are %s; %.1f GiB of reserved ones are free",
-             transparent ? "on" : "off", gib(reserved));
+             "transparent huge pages are %s", transparent ? "on" : "off");
 }
 
 /* Some sandboxes allow a ring and then refuse to run it. Returns an errno value. */

@@ -114,7 +114,10 @@ TEST_F(Doctor, SaysThatThereIsNoDriverAndSkipsTheCopies) {
 TEST_F(Doctor, JudgesMemoryByTheTightestLimit) {
     remove_gpu();
     const char *transparent = "/sys/kernel/mm/transparent_hugepage/enabled";
-    pretend.files = {{"/proc/meminfo", "MemAvailable: 104857600 kB\nHugePages_Free: 0\n"},
+    // Reserved huge pages are of no use to the host tier.
+    const char *meminfo =
+        "MemAvailable: 104857600 kB\nHugePages_Free: 8\nHugepagesize: 1048576 kB\n";
+    pretend.files = {{"/proc/meminfo", meminfo},
                      {"/proc/self/cgroup", "0::/pod/engine\n"},
                      {"/sys/fs/cgroup/memory/memory.limit_in_bytes", "none\n"},
                      {"/sys/fs/cgroup/memory.max", "max\n"},
@@ -249,10 +252,13 @@ TEST_F(CudaCommand, AProfilerSeesARangeForEachCopyAndEachPinning) {
     }
 }
 
-TEST_F(CudaCommand, ReplaysThreeTiersWithNoWrongBlock) {
-    const Output run = kvtier("replay --device cuda --json --requests 300 --block-tokens 128 "
+class Replay : public Doctor, public testing::WithParamInterface<Target> {};
+
+TEST_P(Replay, ThreeTiersOnTheCudaDeviceGiveNoWrongBlock) {
+    const std::string path = GetParam().name;
+    const Output run = kvtier("replay --device cuda --json --requests 150 --block-tokens 128 "
                               "--block-bytes 4KiB --gpu 1MiB --host 2MiB --ssd 32MiB --ssd-dir '" +
-                              dir + "'");
+                              dir + "' --copy-path " + path);
     ASSERT_EQ(run.status, 0) << run.text;
     EXPECT_EQ(run.number("wrong_blocks"), 0);
     EXPECT_EQ(run.number("locked_blocks_at_end"), 0);
@@ -262,6 +268,12 @@ TEST_F(CudaCommand, ReplaysThreeTiersWithNoWrongBlock) {
     }
     EXPECT_GT(run.number("stand-in: cudaStreamWaitEvent"), 0);
     EXPECT_EQ(run.number("stand-in: pageable"), -1);
+    EXPECT_EQ(run.number("stand-in: cudaMemcpyBatchAsync") > 0, path == "batch");
+    EXPECT_EQ(run.number("stand-in: cudaLaunchKernel") > 1, path == "kernel"); // one loads it
+    EXPECT_EQ(run.number("stand-in: cudaMemcpyAsync") > 0, path == "loop");
 }
+
+INSTANTIATE_TEST_SUITE_P(Paths, Replay, testing::ValuesIn(forced_paths()),
+                         testing::PrintToStringParamName());
 
 } // namespace
