@@ -34,7 +34,8 @@ kvt_status kvt_open_scheduler(const kvt_config *config, kvt_cache **cache);
  * store_timeout_ms. NULL is fine. */
 void kvt_close(kvt_cache *cache);
 
-/* The mover inside, or NULL. Only for kvt_mover_describe, _wait_read and _wait_write. */
+/* The mover inside, or NULL. Only for kvt_mover_describe, _wait_read and _wait_write, and for
+ * kvt_nccl_open to send and receive blocks. */
 kvt_mover *kvt_cache_mover(kvt_cache *cache);
 
 /* ---- Requests ---- */

@@ -5,9 +5,14 @@
  * NCCL operation, the ranks must make these calls at the same point among their others, on the
  * thread that makes the others. A handle serves one call at a time.
  *
- * KVT_INVALID leaves the handle and the communicator usable. After KVT_TIMED_OUT or KVT_DEVICE the
- * handle refuses further work: call ncclCommAbort on every rank, and then kvt_nccl_close. The
- * deadline covers NCCL's own calls only on a non-blocking communicator. */
+ * The ranks first agree that all can start. If one cannot (KVT_INVALID or KVT_NO_MEMORY), the
+ * others get KVT_INVALID, and the handles and the communicator stay usable. A rank cannot tell the
+ * others of a NULL handle, a peer that does not exist, or a stream that is another GPU's or is
+ * being captured: it gets KVT_INVALID, and they wait until their deadline.
+ *
+ * After KVT_TIMED_OUT or KVT_DEVICE the handle refuses further work: call ncclCommAbort on every
+ * rank, and then kvt_nccl_close. The deadline covers NCCL's own calls only on a non-blocking
+ * communicator. */
 #ifndef KVTIER_NCCL_H
 #define KVTIER_NCCL_H
 
@@ -22,14 +27,14 @@ typedef struct kvt_nccl kvt_nccl;
 /* But for `comm`, the same on every rank. */
 typedef struct kvt_nccl_config {
     uint32_t size;
-    uint32_t timeout_ms;    /* for each call; default 10,000 */
-    void *comm;             /* an ncclComm_t on the mover's GPU; it stays the caller's */
+    uint32_t timeout_ms; /* for each call, and load_timeout_ms more for a gather; default 60,000 */
+    void *comm;          /* an ncclComm_t on the mover's GPU; it stays the caller's */
     uint64_t staging_bytes; /* of GPU memory; default 64 MiB; raised to a block for each replica */
 } kvt_nccl_config;
 
 /* Every rank of the communicator calls this together. It connects them, so that the first
  * all-gather need not. KVT_UNSUPPORTED: the mover's device is not CUDA, kvtier was built without
- * NCCL, or the process has not loaded it. */
+ * NCCL, or the process has not loaded it. If it fails on any rank, abort the communicator. */
 kvt_status kvt_nccl_open(kvt_mover *mover, const kvt_nccl_config *config, void *stream,
                          kvt_nccl **nccl);
 

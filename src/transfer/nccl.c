@@ -12,7 +12,8 @@
 #include "transfer/nccl_link.h"
 #include "transfer/plan.h"
 
-enum { DEFAULT_TIMEOUT_MS = 10000, DEFAULT_STAGING_BYTES = 64 << 20, BLOCK_ALIGNMENT = 16 };
+/* Ranks may come to kvt_nccl_open far apart, since each has just pinned its host pool. */
+enum { DEFAULT_TIMEOUT_MS = 60000, DEFAULT_STAGING_BYTES = 64 << 20, BLOCK_ALIGNMENT = 16 };
 
 struct kvt_nccl {
     kvi_mover_view mover;
@@ -231,6 +232,9 @@ kvt_status kvt_nccl_wait_gather(kvt_nccl *nccl, const void *plan, size_t bytes, 
     transfer job = {.call = call_on(nccl, stream, KVI_ALL_RANKS),
                     .n_parts = (uint32_t)nccl->shape.ranks,
                     .our_part = (uint32_t)nccl->shape.rank};
+    /* A replica whose disk stalls comes only when its load has timed out, and that must cost a
+     * shorter hit, not the communicator. */
+    job.call.deadline_us += (uint64_t)nccl->mover.config->user.load_timeout_ms * 1000;
     kvt_completion end = {0};
     kvt_status readable = kvi_struct_read(&end, sizeof end, completion, "completion");
     kvt_status status = readable;

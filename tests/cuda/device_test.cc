@@ -291,39 +291,110 @@ TEST_F(CudaDevice, AStickyErrorFailsAllThatIsInFlightAndAllThatFollows) {
     EXPECT_EQ(ended.size(), kPlans + 1);
 }
 
-TEST_F(CudaDevice, AStickyErrorPublishesNothingThatWasInFlight) {
-    kvt_config config{sizeof config};
-    config.block_bytes = 4 * kKiB;
-    config.host_blocks = 8;
-    config.device = KVT_DEVICE_CUDA;
-    const kvt_memory memory{sizeof memory, 0, 8};
-    kvt_cache *cache = nullptr;
-    must(kvt_open(&config, &memory, &cache));
-    for (const bool sticky : {false, true}) {
-        const kvt_key keys[] = {{1, sticky}, {2, sticky}};
-        const uint32_t ids[] = {5, 3};
-        const kvt_request request{sizeof request, 2, keys};
-        kvt_table table{sizeof table, 0, 2, ids};
-        kvt_lease lease = 0;
-        kvt_ticket ticket = 0;
+// ---- A whole cache, on a GPU that is slow to finish ----
+
+class WithCache : public StandIn {
+protected:
+    static constexpr uint32_t kBlocks = 8, kTokens = kBlocks * 16;
+
+    void open(uint32_t gpu_blocks) {
+        engine = std::make_unique<Engine>(KVT_DEVICE_CUDA, shape.pool_bytes());
+        engine->write(computed);
+        cache = open_cache(shape, *engine, gpu_blocks);
+    }
+    void TearDown() override {
+        standin::hold(false);
+        StandIn::TearDown();
+    }
+
+    Prompt prompt(uint64_t seed) { return {cache.get(), seed, kBlocks, engine->stream()}; }
+
+    // Returns when the transfer that `start` begins is in a stream, and held there.
+    static void hold_in_flight(const std::function<void()> &start) {
         standin::clear_calls();
         standin::hold(true);
-        must(kvt_acquire(cache, &request, &lease, nullptr));
-        must(kvt_commit(cache, lease, keys, 2, &table, nullptr, &ticket));
-        must(kvt_release(cache, lease));
+        start();
         EXPECT_TRUE(standin::await_call("cudaEventSynchronize", kPatienceMs));
+    }
+
+    Prompt store_in_flight(uint64_t seed, const Ids &ids = {}) {
+        Prompt stored = prompt(seed);
+        stored.acquire();
+        hold_in_flight([&] { stored.commit(ids); });
+        stored.release();
+        return stored;
+    }
+
+    void expect_nothing_locked() {
+        kvt_stats stats{sizeof stats};
+        must(kvt_wait_idle(cache.get(), kPatienceMs));
+        must(kvt_get_stats(cache.get(), &stats));
+        EXPECT_EQ(stats.locked_blocks + stats.pending_blocks, 0U);
+        EXPECT_EQ(standin::pending_copies(), 0U);
+    }
+
+    const Shape shape{2 * kBlocks};
+    const Bytes computed = random_bytes(shape.pool_bytes(), 1);
+    std::unique_ptr<Engine> engine;
+    Cache cache{nullptr, kvt_close};
+};
+
+TEST_F(WithCache, AStickyErrorPublishesNothingThatWasInFlight) {
+    open(0);
+    for (const bool sticky : {false, true}) {
+        Prompt stored = store_in_flight(sticky ? 1 : 2, ids_from(0, kBlocks));
+        EXPECT_EQ(stored.probe().hit_tokens, 0U);
         if (sticky) standin::raise_sticky();
         standin::hold(false);
-
-        kvt_result result{sizeof result};
-        kvt_match match{sizeof match};
-        must(kvt_wait_ticket(cache, ticket, kPatienceMs, &result));
-        must(kvt_probe(cache, &request, &match));
-        EXPECT_EQ(result.status, sticky ? KVT_DEVICE : KVT_OK);
-        EXPECT_EQ(match.hit_tokens, sticky ? 0U : 32U);
-        EXPECT_EQ(match.pending_tokens, 0U);
+        EXPECT_EQ(stored.result().status, sticky ? KVT_DEVICE : KVT_OK);
+        EXPECT_EQ(stored.probe().hit_tokens, sticky ? 0 : kTokens);
+        expect_nothing_locked();
     }
-    kvt_close(cache);
+}
+
+TEST_F(WithCache, BlocksThatAStoreStillReadsGoToNoOtherRequest) {
+    open(shape.blocks);
+    Prompt preempted = store_in_flight(1), second = prompt(2), third = prompt(3);
+    second.acquire();
+    EXPECT_EQ(third.try_acquire(), KVT_FULL);
+    standin::hold(false);
+    EXPECT_EQ(preempted.result().status, KVT_OK);
+
+    third.acquire();
+    const Ids reused = third.blocks();
+    const Bytes overwritten = random_bytes(shape.pool_bytes(), 2);
+    engine->write(overwritten);
+    second.release();
+    preempted.acquire();
+    preempted.load();
+    EXPECT_EQ(preempted.result().tier_tokens[KVT_HOST], kTokens);
+    EXPECT_EQ(
+        difference(engine->read(), shape.moved(overwritten, preempted.blocks(), computed, reused)),
+        "");
+}
+
+TEST_F(WithCache, AnAbortedLoadEndsOnlyWhenTheGpuHasLetGoOfItsBlocks) {
+    open(0);
+    Prompt aborted = store_in_flight(1, ids_from(0, kBlocks));
+    standin::hold(false);
+    EXPECT_EQ(aborted.result().status, KVT_OK);
+    aborted.acquire();
+    hold_in_flight([&] { aborted.load(ids_from(kBlocks, kBlocks)); });
+    aborted.release();
+    EXPECT_FALSE(aborted.ends_within(kGlanceMs));
+    standin::hold(false);
+    EXPECT_TRUE(aborted.ends_within(kPatienceMs));
+    expect_nothing_locked();
+}
+
+TEST_F(WithCache, AStoreThatTheGpuFinishesAfterAResetDoesNotLand) {
+    open(0);
+    Prompt stored = store_in_flight(1, ids_from(0, kBlocks));
+    must(kvt_reset(cache.get(), nullptr, nullptr));
+    standin::hold(false);
+    EXPECT_EQ(stored.result().status, KVT_CANCELLED);
+    expect_nothing_locked();
+    EXPECT_EQ(stored.probe().hit_tokens, 0U);
 }
 
 // ---- Failing each call in turn ----

@@ -3,6 +3,7 @@
 
 #include <cstring>
 #include <filesystem>
+#include <utility>
 
 namespace {
 
@@ -30,6 +31,15 @@ struct Replicas {
         must(rank.mover->submit(plan, KVT_SUBMIT_SHARE));
         completion = rank.mover->wait();
         return rank.gather(plan, &completion);
+    }
+
+    // Of two ranks, only the one returned has a short deadline, and it opens last.
+    Rank &open_one_impatient() {
+        auto peer = std::async(std::launch::async, [&] { return world[1].open(1, kPatienceMs); });
+        EXPECT_TRUE(standin::await_call("cudaEventQuery", kPatienceMs));
+        must(world[0].open(1, kShortMs));
+        must(peer.get());
+        return world[0];
     }
 
     // The leading blocks are right, and nothing outside the load has changed.
@@ -109,6 +119,75 @@ TEST_F(FieldFault, ARankWhoseLoadFailedTakesPartAndAllGetOneHitLength) {
     std::filesystem::remove_all(dir);
 }
 
+// The loop of docs/cuda.md, with a real cache's plans.
+TEST_F(FieldFault, MlaBlocksAreStoredOnceAndEachRankLoadsAnEighth) {
+    const Shape shape{64, 3, 2 * kKiB, 8};
+    const Bytes before = random_bytes(shape.pool_bytes(), 2);
+    const Ids stored = ids_from(0, 24), loaded = ids_from(63, 24, -1);
+    World world(kKernel, shape, 8);
+    world.open();
+    const kvt_config config = shape.config(kKernel);
+    kvt_cache *cache = nullptr;
+    must(kvt_open_scheduler(&config, &cache));
+    const Cache owner(cache, kvt_close);
+    auto run_plan = [&] {
+        kvt_plan plan{sizeof plan};
+        must(kvt_next_plan(cache, &plan));
+        standin::clear_calls();
+        world.each([&](Rank &rank) {
+            void *stream = rank.engine->stream();
+            must(kvt_mover_submit(rank.mover->mover, plan.data, plan.bytes, stream,
+                                  KVT_SUBMIT_SHARE));
+            kvt_completion completion = rank.mover->wait();
+            if (plan.kind == KVT_PLAN_LOAD) {
+                must(kvt_nccl_wait_gather(rank.nccl, plan.data, plan.bytes, stream, &completion));
+            }
+            must(kvt_complete(cache, &completion));
+        });
+    };
+
+    world.each([&](Rank &rank) { rank.engine->write(before); });
+    Prompt first(cache, 1, 24), again(cache, 1, 24);
+    first.acquire();
+    first.commit(stored);
+    run_plan();
+    EXPECT_EQ(first.result().status, KVT_OK);
+    EXPECT_EQ(standin::host_link_bytes(), 24 * config.block_bytes);
+
+    again.acquire();
+    again.load(loaded);
+    run_plan();
+    EXPECT_EQ(again.result().hit_tokens, 24 * 16U);
+    EXPECT_EQ(standin::host_link_bytes() / config.block_bytes, 24U); // the rest is the vote
+    world.each([&](Rank &rank) {
+        EXPECT_EQ(difference(rank.engine->read(), shape.moved(before, loaded, before, stored)), "");
+    });
+}
+
+TEST_F(Nccl, PrefillSendsToDecodeFromTheMoversInsideTwoCaches) {
+    const Shape shape;
+    World world(kAuto, shape, 2);
+    const Bytes computed = world[0].engine->read();
+    Ids sent, received;
+    const Bytes before = world[1].engine->read();
+    world.each([&](Rank &rank) {
+        const bool prefill = rank.index == 0;
+        const Cache cache = open_cache(shape, *rank.engine, shape.blocks);
+        const kvt_nccl_config config{sizeof config, 0, rank.comm, 64 * kKiB};
+        must(kvt_nccl_open(kvt_cache_mover(cache.get()), &config, rank.engine->stream(),
+                           &rank.nccl));
+        Prompt other(cache.get(), 2, 5), prompt(cache.get(), 1, 9);
+        if (!prefill) other.acquire();
+        prompt.acquire();
+        (prefill ? sent : received) = prompt.blocks();
+        EXPECT_EQ(prefill ? rank.send(1, sent) : rank.recv(0, received), KVT_OK);
+        kvt_nccl_close(std::exchange(rank.nccl, nullptr));
+    });
+    EXPECT_NE(sent, received);
+    EXPECT_EQ(difference(world[1].engine->read(), shape.moved(before, received, computed, sent)),
+              "");
+}
+
 TEST_F(Nccl, RanksThatDisagreeAllLearnItAndCanGoOn) {
     Replicas replicas(4);
     replicas.world.open();
@@ -130,14 +209,8 @@ TEST_F(Nccl, RanksThatDisagreeAllLearnItAndCanGoOn) {
 
 TEST_F(FieldFault, NoRankWaitsForEverForOneThatNeverComes) {
     {
-        Replicas replicas(2);
-        // Only the rank that will be left alone has a short deadline, and it opens last.
-        auto peer =
-            std::async(std::launch::async, [&] { return replicas.world[1].open(1, kPatienceMs); });
-        EXPECT_TRUE(standin::await_call("cudaEventQuery", kPatienceMs));
-        Rank &rank = replicas.world[0];
-        must(rank.open(1, kShortMs));
-        must(peer.get());
+        Replicas replicas(2, 2 * kKiB, [](kvt_config &config) { config.load_timeout_ms = 1; });
+        Rank &rank = replicas.open_one_impatient();
         kvt_completion completion{};
         EXPECT_EQ(Replicas::load(rank, completion), KVT_TIMED_OUT);
         EXPECT_EQ(completion.arrived_blocks, 0U);
@@ -145,6 +218,19 @@ TEST_F(FieldFault, NoRankWaitsForEverForOneThatNeverComes) {
         EXPECT_TRUE(mentions(kvt_last_error(), "did not end in time"));
     }
     EXPECT_EQ(standin::live_objects(), 0U);
+}
+
+TEST_F(FieldFault, ARankThatLagsAsLongAsALoadMayTakeIsWaitedFor) {
+    Replicas replicas(2, 2 * kKiB,
+                      [](kvt_config &config) { config.load_timeout_ms = kPatienceMs; });
+    Rank &prompt = replicas.open_one_impatient();
+    kvt_completion first{}, second{};
+    auto waiting = std::async(std::launch::async, [&] { return Replicas::load(prompt, first); });
+    ASSERT_EQ(waiting.wait_for(std::chrono::milliseconds(kShortMs + 10 * kGlanceMs)),
+              std::future_status::timeout);
+    EXPECT_EQ(Replicas::load(replicas.world[1], second), KVT_OK);
+    EXPECT_EQ(waiting.get(), KVT_OK);
+    replicas.check(prompt, kLoaded.size());
 }
 
 TEST_F(Nccl, AnAsynchronousErrorIsReportedWithoutWaitingForTheDeadline) {

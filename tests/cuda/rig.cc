@@ -219,6 +219,27 @@ Bytes Shape::moved(Bytes to, const Ids &to_ids, const Bytes &from, const Ids &fr
     return to;
 }
 
+kvt_config Shape::config(const Target &target) const {
+    static const std::string instance = "device-test-" + std::to_string(getpid());
+    kvt_config made{sizeof made};
+    made.block_bytes = layers * layer_bytes;
+    made.host_blocks = blocks;
+    made.ranks = made.replicas = replicas;
+    made.instance = instance.c_str();
+    made.device = target.device;
+    made.copy_path = target.path;
+    return made;
+}
+
+std::vector<kvt_region> Shape::regions(const Engine &engine) const {
+    std::vector<kvt_region> made;
+    for (uint32_t layer = 0; layer < layers; layer++) {
+        made.push_back({sizeof(kvt_region), 0, layer, engine.memory() + offset(layer, 0),
+                        layer_bytes, layer_bytes});
+    }
+    return made;
+}
+
 Ids ids_from(uint32_t first, uint32_t count, int step) {
     Ids ids;
     for (uint32_t i = 0; i < count; i++) ids.push_back(first + i * step);
@@ -228,20 +249,9 @@ Ids ids_from(uint32_t first, uint32_t count, int step) {
 Mover::Mover(const Target &target, const Shape &shape, const Engine &engine, uint32_t rank,
              const std::function<void(kvt_config &)> &adjust)
     : stream_(engine.stream()) {
-    const std::string instance = "device-test-" + std::to_string(getpid());
-    kvt_config config{sizeof config};
-    config.block_bytes = shape.layers * shape.layer_bytes;
-    config.host_blocks = shape.blocks;
-    config.ranks = config.replicas = shape.replicas;
-    config.instance = instance.c_str();
-    config.device = target.device;
-    config.copy_path = target.path;
+    kvt_config config = shape.config(target);
     if (adjust) adjust(config);
-    std::vector<kvt_region> regions;
-    for (uint32_t layer = 0; layer < shape.layers; layer++) {
-        regions.push_back({sizeof(kvt_region), 0, layer, engine.memory() + shape.offset(layer, 0),
-                           shape.layer_bytes, shape.layer_bytes});
-    }
+    const std::vector<kvt_region> regions = shape.regions(engine);
     const kvt_memory memory{sizeof memory, engine.gpu(), shape.blocks, regions.data(),
                             shape.layers};
     kvi_mover_parts parts{};
@@ -301,6 +311,66 @@ kvt_completion Mover::wait() {
 kvt_completion Mover::run(kvt_plan_kind kind, const Ids &ids, uint32_t flags) {
     must(submit(plan(kind, ids), flags));
     return wait();
+}
+
+Cache open_cache(const Shape &shape, const Engine &engine, uint32_t gpu_blocks) {
+    kvt_config config = shape.config({});
+    config.gpu_blocks = gpu_blocks;
+    const std::vector<kvt_region> regions = shape.regions(engine);
+    const kvt_memory memory{sizeof memory, engine.gpu(), shape.blocks, regions.data(),
+                            shape.layers};
+    kvt_cache *cache = nullptr;
+    must(kvt_open(&config, &memory, &cache));
+    return {cache, kvt_close};
+}
+
+Prompt::Prompt(kvt_cache *cache, uint64_t seed, uint32_t blocks, void *stream)
+    : cache_(cache), stream_(stream) {
+    for (Random random{seed << 32U}; keys_.size() < blocks;) keys_.push_back({random(), random()});
+}
+
+kvt_request Prompt::request() const {
+    return {sizeof(kvt_request), static_cast<uint32_t>(keys_.size()), keys_.data()};
+}
+
+kvt_status Prompt::try_acquire() {
+    const kvt_request asked = request();
+    return kvt_acquire(cache_, &asked, &lease_, nullptr);
+}
+
+void Prompt::load(const Ids &ids) {
+    const kvt_table table{sizeof table, 0, static_cast<uint32_t>(ids.size()), ids.data()};
+    must(kvt_load(cache_, lease_, ids.empty() ? nullptr : &table, stream_, 0, &ticket_));
+}
+
+void Prompt::commit(const Ids &ids) {
+    kvt_table table{sizeof table, 0, static_cast<uint32_t>(ids.size()), ids.data()};
+    must(kvt_commit(cache_, lease_, keys_.data(), request().n_keys, ids.empty() ? nullptr : &table,
+                    stream_, &ticket_));
+}
+
+kvt_match Prompt::probe() const {
+    const kvt_request asked = request();
+    kvt_match match{sizeof match};
+    must(kvt_probe(cache_, &asked, &match));
+    return match;
+}
+
+Ids Prompt::blocks() const {
+    const uint32_t *ids = nullptr;
+    uint32_t count = 0;
+    must(kvt_blocks(cache_, lease_, 0, &ids, &count));
+    return {ids, ids + count};
+}
+
+bool Prompt::ends_within(int timeout_ms) {
+    return result_.ticket == ticket_ ||
+           kvt_wait_ticket(cache_, ticket_, timeout_ms, &result_) == KVT_OK;
+}
+
+kvt_result Prompt::result() {
+    if (!ends_within(kPatienceMs)) throw std::runtime_error(kvt_last_error());
+    return result_;
 }
 
 #ifdef KVTIER_TEST_NCCL

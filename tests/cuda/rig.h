@@ -14,6 +14,7 @@ extern "C" {
 #include <cstdint>
 #include <functional>
 #include <future>
+#include <memory>
 #include <mutex>
 #include <ostream>
 #include <string>
@@ -147,6 +148,8 @@ struct Shape {
     // What `to` holds once the first `count` blocks named have been moved into it.
     [[nodiscard]] Bytes moved(Bytes to, const Ids &to_ids, const Bytes &from, const Ids &from_ids,
                               size_t count = SIZE_MAX) const;
+    [[nodiscard]] kvt_config config(const Target &target) const;
+    [[nodiscard]] std::vector<kvt_region> regions(const Engine &engine) const;
 };
 
 Ids ids_from(uint32_t first, uint32_t count, int step = 1);
@@ -179,6 +182,37 @@ private:
 };
 
 size_t plan_bytes(const Mover::Plan &plan);
+
+// A cache with its mover inside, on the engine's GPU. Without gpu_blocks it borrows the pool.
+using Cache = std::unique_ptr<kvt_cache, void (*)(kvt_cache *)>;
+Cache open_cache(const Shape &shape, const Engine &engine, uint32_t gpu_blocks = 0);
+
+// One request to a cache. Prompts with the same seed have the same keys. Owned mode takes no ids.
+class Prompt {
+public:
+    Prompt(kvt_cache *cache, uint64_t seed, uint32_t blocks, void *stream = nullptr);
+
+    kvt_status try_acquire();
+    void acquire() { must(try_acquire()); }
+    void load(const Ids &ids = {});
+    void commit(const Ids &ids = {});
+    void release() { must(kvt_release(cache_, lease_)); }
+    [[nodiscard]] kvt_match probe() const;
+    [[nodiscard]] Ids blocks() const;
+    // Of the last load or commit.
+    bool ends_within(int timeout_ms);
+    kvt_result result();
+
+private:
+    [[nodiscard]] kvt_request request() const;
+
+    kvt_cache *cache_;
+    void *stream_;
+    std::vector<kvt_key> keys_;
+    kvt_lease lease_ = 0;
+    kvt_ticket ticket_ = 0;
+    kvt_result result_{sizeof result_};
+};
 
 // The ranks of a tensor-parallel engine, each with a GPU, a communicator and a mover.
 struct Rank;

@@ -50,17 +50,22 @@ cudaError_t collect(void *const *dsts, const void *const *srcs, const size_t *si
     return independent(copies) ? cudaSuccess : violation("copies that depend on each other");
 }
 
+bool on_device(const Span &span) {
+    return span.range && span.range->kind == Range::Device;
+}
+
+void count_bytes(const Copy &copy) {
+    if (on_device(copy.dst) != on_device(copy.src)) state().host_link_bytes += copy.bytes;
+}
+
 void enqueue_copy(Stream &stream, const Copy &copy, bool damage = false) {
     auto run = [copy, damage] {
         std::memcpy(copy.dst.data, copy.src.data, copy.bytes);
+        count_bytes(copy);
         if (damage) copy.dst.data[copy.bytes / 2] ^= 1;
         return true;
     };
     enqueue(stream, {run, true});
-}
-
-bool on_device(const Span &span) {
-    return span.range && span.range->kind == Range::Device;
 }
 
 bool kind_matches(const Copy &copy, cudaMemcpyKind kind) {
@@ -102,6 +107,7 @@ void run_kernel(const Copies &copies, unsigned blocks, unsigned threads) {
         dsts.push_back(copy.dst.data);
         srcs.push_back(copy.src.data);
         sizes.push_back(copy.bytes);
+        count_bytes(copy);
     }
     standin_run_grid({dsts.data(), srcs.data(), sizes.data(), copies.size()}, blocks, threads);
 }

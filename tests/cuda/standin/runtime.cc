@@ -215,6 +215,11 @@ uint64_t calls(const std::string &name) {
     return total;
 }
 
+uint64_t host_link_bytes() {
+    const Lock lock(mutex());
+    return state().host_link_bytes;
+}
+
 bool await_call(const std::string &name, int timeout_ms) {
     Lock lock(mutex());
     return called.wait_for(lock, std::chrono::milliseconds(timeout_ms),
@@ -224,6 +229,7 @@ bool await_call(const std::string &name, int timeout_ms) {
 void clear_calls() {
     const Lock lock(mutex());
     state().calls.clear();
+    state().host_link_bytes = 0;
 }
 
 void fail_call(uint64_t nth, bool sticky) {

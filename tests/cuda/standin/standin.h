@@ -41,6 +41,7 @@ size_t largest_batch();
 // Calls since the reset or clear_calls(), of one name or of all. "pageable" counts the copies that
 // touched host memory that was not pinned.
 uint64_t calls(const std::string &name = "");
+uint64_t host_link_bytes(); // copied between host and device memory, over the same time
 void clear_calls();
 // False if no call of this name has been counted in time.
 bool await_call(const std::string &name, int timeout_ms);

@@ -66,6 +66,7 @@ struct State {
     std::map<std::string, uint64_t> calls;
     std::vector<std::string> violations;
     size_t largest_batch = 0;
+    uint64_t host_link_bytes = 0;
     uint64_t fail_in = 0;
     bool fail_sticky = false;
     std::string failed_call;
