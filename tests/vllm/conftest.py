@@ -2,6 +2,7 @@ import functools
 import logging
 import subprocess
 from typing import NamedTuple
+from unittest import mock
 
 import loopback
 import pytest
@@ -17,6 +18,13 @@ def model(tmp_path_factory):
         return str(tiny_models.make_model(name, tmp_path_factory.mktemp(name), seed))
 
     return directory
+
+
+@pytest.fixture(scope="session", autouse=True)
+def inspect_models_in_this_process():
+    """vLLM would start a Python for each architecture that it has not seen, at 15 s each."""
+    with mock.patch("vllm.model_executor.models.registry._run_in_subprocess", lambda call: call()):
+        yield
 
 
 class Redis(NamedTuple):

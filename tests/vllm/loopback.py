@@ -22,6 +22,7 @@ os.environ.update(
     HF_HUB_DISABLE_TELEMETRY="1",
     VLLM_TARGET_DEVICE="cpu",
     VLLM_CPU_OMP_THREADS_BIND="nobind",
+    TORCH_COMPILE_DISABLE="1",  # the sampler would be compiled even in eager mode
     OMP_NUM_THREADS="1",
     VLLM_ENABLE_V1_MULTIPROCESSING="0",
 )

@@ -9,17 +9,18 @@ from kvtier import Tier
 
 
 def test_mla_is_served_from_host_and_ssd(model, tmp_path):
-    """The CPU back end has no prefix cache for MLA, so the reference is the first computation."""
+    """The CPU back end has no prefix cache for MLA. The reference is a request that decodes the
+    same token from the KV that it computed itself."""
     settings = {"host": "256tok", "policy": "lru", **ssd(tmp_path)}
     with started(model("mla"), settings, dtype="bfloat16", block_size=16) as engine:
-        computed, _ = engine.generate(prompt(1, 193), 1)
+        (tokens, logprobs), _ = engine.generate(prompt(1, 192), 4)
+        resumed, expected = prompt(1, 192) + tokens[:1], ((tokens[1:], logprobs[1:]), 192)
         engine.forget()
-        from_host = engine.generate(prompt(1, 193), 1)
+        assert engine.generate(resumed, 3) == expected
         engine.generate(prompt(2, 300), 1)
         engine.forget()
-        assert engine.generate(prompt(1, 193), 1) == from_host
+        assert engine.generate(resumed, 3) == expected
         assert engine.cache.stats().hit_tokens == (0, 192, 192, 0)
-        assert distance(from_host[0], computed) < 0.05  # bfloat16, and another kernel
 
 
 def test_a_storm_of_aborts_preemptions_and_failed_loads(model, tmp_path):

@@ -38,6 +38,7 @@ MODELS = {
             "num_local_experts": 0,
             "shared_intermediate_size": 256,
             "position_embedding_type": "rope",
+            "attention_multiplier": 32**-0.5,
             "mamba_n_heads": 8,
             "mamba_d_head": 32,
             "mamba_d_state": 16,
@@ -74,8 +75,10 @@ def make_model(name: str, directory: Path, seed: int = 0) -> Path:
     config = transformers.AutoConfig.for_model(model_type, **(COMMON | changes))
     torch.manual_seed(seed)
     model = transformers.AutoModelForCausalLM.from_config(config)
-    for weight in model.parameters():
-        if weight.dim() > 1:
+    for weight_name, weight in model.named_parameters():
+        if weight_name.endswith("A_log"):  # or a Mamba layer forgets its state within a few tokens
+            torch.nn.init.constant_(weight, -5)
+        elif weight.dim() > 1:
             torch.nn.init.normal_(weight, std=weight.shape[-1] ** -0.5)
     model.save_pretrained(directory)
     words = tokenizers.models.WordLevel({f"t{token}": token for token in range(VOCABULARY)}, "t0")
