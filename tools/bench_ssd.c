@@ -41,6 +41,16 @@ static void on_interrupt(int signal_number) {
     rig_interrupted = signal_number;
 }
 
+/* The first signal leaves no gigabytes behind; the second ends the command at once. Returns the
+ * action before. */
+static struct sigaction catch_once(int signal_number) {
+    struct sigaction before = {0};
+    struct sigaction handler = {.sa_handler = on_interrupt, .sa_flags = (int)SA_RESETHAND};
+    sigaction(signal_number, NULL, &before);
+    if (before.sa_handler != SIG_IGN) sigaction(signal_number, &handler, NULL);
+    return before;
+}
+
 /* Each block size gets a store of its own in the directory. */
 static int open_rig(const session *run, rig *self, uint64_t block_bytes, uint32_t blocks,
                     uint64_t ssd_blocks) {
@@ -172,6 +182,8 @@ static int measure_load_among_stores(session *run, report *out) {
         double seconds;
         wanted = rig_new_prompt(self, 0, self->blocks / SHARES);
         TRY(rig_time_store(self, wanted, &seconds));
+        /* A disk may have a cache of its own, which must not favour the later load. */
+        TRY(rig_time_load(self, wanted, 0, &seconds));
         TRY(rig_time_load(self, wanted, 0, &alone[round]));
         TRY(rig_time_load(self, wanted, SHARES / 2, &among[round]));
     }
@@ -293,13 +305,10 @@ int bench_ssd(const bench_options *options, report *out) {
     if (bytes > most) return cli_fail(CLI_USAGE, "bench ssd takes a --size of at most 64GiB");
     session run = {.options = options, .run_bytes = (bytes + unit - 1) / unit * unit};
 
-    /* The first Ctrl-C leaves no gigabytes behind; the second ends the command at once. */
-    struct sigaction before;
-    struct sigaction handler = {.sa_handler = on_interrupt, .sa_flags = (int)SA_RESETHAND};
-    sigaction(SIGINT, NULL, &before);
-    if (before.sa_handler != SIG_IGN) sigaction(SIGINT, &handler, NULL);
+    struct sigaction on_int = catch_once(SIGINT), on_term = catch_once(SIGTERM);
     int status = in_scratch(&run, measure_transfers, out);
     if (status == CLI_OK) status = in_scratch(&run, measure_open, out);
-    sigaction(SIGINT, &before, NULL);
+    sigaction(SIGINT, &on_int, NULL);
+    sigaction(SIGTERM, &on_term, NULL);
     return status;
 }
