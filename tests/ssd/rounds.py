@@ -58,6 +58,7 @@ class Rounds:
         require(report["requests"] == REQUESTS, context)
         for name in ("verified_blocks", "wrong_blocks", "checksum_failures", "restored_blocks"):
             self.totals[name] += report[name]
+        self.totals["ssd_hit_tokens"] += report["hit_tokens_by_tier"]["ssd"]
         return report
 
     def is_whole(self) -> bool:
@@ -67,6 +68,16 @@ class Rounds:
         }
         require(statuses <= {0, 1}, f"inspect exited with {statuses}")
         return statuses == {0}
+
+    def check_remains(self, path: Path) -> None:
+        """A kill may leave a store half made or half resized, but no record of a bad block."""
+        done = self.run([self.kvtier, "inspect", "--verify", "--json", str(path)])
+        require(done.returncode in (0, 1, 2), f"inspect exited with {done.returncode}")
+        for store in json.loads(done.stdout)["stores"] if done.returncode != 2 else []:
+            used = store.get("used_blocks", 0)
+            require(store.get("verified_blocks", 0) == used, f"damage after a kill: {store}")
+            require(not store.get("problem", "").startswith("slot"), f"after a kill: {store}")
+            self.totals["blocks_left_by_kills"] += used
 
     def kill(self, rounds: int) -> None:
         start = time.monotonic()
@@ -84,6 +95,8 @@ class Rounds:
                 victim.kill()
                 require(victim.wait(HANG_SECONDS) == -signal.SIGKILL, f"{words} ended by itself")
             # A kill loses no page cache, so it must not even cost a checksum failure.
+            for path in self.dirs:
+                self.check_remains(path)
             report = self.judge(self.run(self.command(size)))
             require(report["checksum_failures"] == 0, f"damage after a kill: {report}")
             require(self.is_whole(), "inspect --verify found damage after a kill")
@@ -97,7 +110,8 @@ class Rounds:
             for _ in range(self.random.choice([1, 30])):
                 data[self.random.randrange(len(data))] ^= 1 << self.random.randrange(8)
         elif kind in ("noise", "zeros"):
-            data[at : at + count] = self.random.randbytes(count) if kind == "noise" else bytes(count)
+            make = self.random.randbytes if kind == "noise" else bytes
+            data[at : at + count] = make(count)
         elif kind == "misplace":
             unit = {"header": 512, "records": 64, "blocks": 8192}[path.name]
             at -= at % unit
