@@ -109,6 +109,7 @@ public:
     Settings(const std::string &dir, uint64_t slots);
     Settings(const Settings &) = delete;
 
+    kvt_config full_config(); // `user` with `dirs`
     std::string log();
     // A file of the store, or with "" its directory.
     std::string file(const std::string &name, size_t stripe = 0);
@@ -116,9 +117,6 @@ public:
     kvt_config user{};
     std::vector<std::string> dirs;
     uint32_t shard = 0;
-
-protected:
-    kvt_config full_config(); // `user` with `dirs`
 
 private:
     std::vector<const char *> names_;

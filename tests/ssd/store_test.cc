@@ -109,6 +109,7 @@ TEST(SsdFormat, EveryChecksumPathAgrees) {
 }
 
 TEST(SsdStore, EveryEngineReadsWhatAnotherWrote) {
+    Hook no_syncs([](auto &) { return 0; });
     for (uint64_t block_bytes : {1, 4096, 70000, 3 << 20}) {
         TempDir dir(TempDir::kOnDisk);
         uint32_t count = block_bytes > kPage ? 3 : 200;
@@ -143,6 +144,7 @@ TEST(SsdStore, AReadNeedsTheKeyAndGroupThatWereWritten) {
 }
 
 TEST(SsdStore, BlocksMayLieInPieces) {
+    Hook no_syncs([](auto &) { return 0; });
     const std::vector<std::pair<size_t, size_t>> shapes = {
         {2 * kPage, kPage}, {2 * kPage, 1000}, {5001, 77}, {600 * kPage, kPage}};
     for (auto [block_bytes, piece_bytes] : shapes) {
