@@ -53,10 +53,10 @@ int cmd_bench(int argc, char **argv) {
         {"ssd-dir", "DIR", "a directory on the disk to measure", .text = &options.ssd_dir},
         {"remote", "URL", "the Redis or Valkey server to measure", .text = &options.remote},
         {"trace", "TRACE", "requests for the index benchmark", .text = &options.trace},
-        {"device", NULL, "where blocks are copied to (auto)", .choice = &device,
+        {"device", NULL, "where blocks are copied to (default auto)", .choice = &device,
          .choices = devices},
         {"size", "BYTES", "data moved in one run", .bytes = &options.size_bytes, .min = 1 << 20},
-        {"runs", "N", "report the median of N runs (5)", .count = &options.runs, .min = 1,
+        {"runs", "N", "report the median of N runs (default 5)", .count = &options.runs, .min = 1,
          .max = BENCH_MAX_RUNS},
         {"json", NULL, "print one JSON object", .flag = &json},
         {0}};

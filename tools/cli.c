@@ -68,7 +68,7 @@ static int set_count(const cli_option *option, const char *value) {
     errno = 0;
     uint64_t number = strtoull(value, &end, 10);
     if (!isdigit((unsigned char)*value) || *end)
-        return bad_value(option, value, "expected a whole number that is not negative");
+        return bad_value(option, value, "expected a whole number, such as 1000");
     if (errno) return bad_value(option, value, "it is too large");
     return set_in_range(option, value, number, option->count);
 }

@@ -35,15 +35,14 @@ typedef struct cli_size {
 /* The whole blocks that fit in `size`. */
 uint64_t cli_size_blocks(cli_size size, uint64_t block_tokens, uint64_t block_bytes);
 
-enum { CLI_LIST_MAX = 16 };
+enum { CLI_LIST_MAX = KVT_MAX_SSD_DIRS };
 
 typedef struct cli_list {
     const char *items[CLI_LIST_MAX];
     uint32_t count;
 } cli_list;
 
-/* One "--name VALUE" or "--name=VALUE". Exactly one destination is set, and it holds the default.
- */
+/* One "--name VALUE" or "--name=VALUE". The one destination that is set holds the default. */
 typedef struct cli_option {
     const char *name;  /* without the dashes */
     const char *value; /* the value's name in the help; NULL for a flag or a choice */

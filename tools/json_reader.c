@@ -93,8 +93,7 @@ static int on_array_end(void *context) {
     return emit_words(reader, JSON_ARRAY_END, "");
 }
 
-/* Python writes NaN and Infinity, and Mamba configs hold them. yajl gets a marked string instead.
- */
+/* Python writes NaN and Infinity, as in Mamba configs. yajl gets a marked string instead. */
 static void replace_non_finite(char *text, size_t length) {
     if (!memmem(text, length, "NaN", 3) && !memmem(text, length, "Infinity", 8)) return;
     static const char *const words[] = {"NaN", "Infinity", "-Infinity"};

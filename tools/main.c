@@ -5,11 +5,6 @@
 #include <stdio.h>
 #include <string.h>
 
-#pragma weak cmd_replay
-#pragma weak cmd_plan
-#pragma weak cmd_doctor
-#pragma weak cmd_inspect
-
 typedef struct subcommand {
     const char *name;
     int (*run)(int argc, char **argv);
@@ -38,7 +33,7 @@ static void print_help(FILE *out) {
 
 static int run(int argc, char **argv) {
     for (const subcommand *s = subcommands; s->name; s++)
-        if (strcmp(argv[0], s->name) == 0 && s->run) return s->run(argc, argv);
+        if (strcmp(argv[0], s->name) == 0) return s->run(argc, argv);
     for (const subcommand *s = subcommands; s->name; s++)
         if (text_distance(argv[0], s->name) <= 2)
             return cli_fail(CLI_USAGE, "unknown command '%s'; did you mean %s?", argv[0], s->name);
@@ -56,7 +51,7 @@ static int dispatch(int argc, char **argv) {
         print_help(stdout);
         return CLI_OK;
     }
-    if (strcmp(word, "--version") == 0) {
+    if (strcmp(word, "version") == 0 || strcmp(word, "--version") == 0) {
         printf("kvtier %s\n", kvt_version());
         return CLI_OK;
     }

@@ -4,6 +4,7 @@
 #include "input.h"
 #include "json_reader.h"
 
+#include <errno.h>
 #include <inttypes.h>
 #include <limits.h>
 #include <stdio.h>
@@ -240,7 +241,12 @@ static int work_out_shape(const reader *r) {
 int model_read(const char *path, model_shape *shape) {
     char inside[PATH_MAX];
     struct stat info;
-    if (stat(path, &info) == 0 && S_ISDIR(info.st_mode) &&
+    bool found = stat(path, &info) == 0;
+    if (!found && errno == ENOENT && strcmp(path, "-") != 0)
+        return input_fail(path, 0,
+                          "no such file; --model takes a config.json or its directory, "
+                          "and downloads nothing");
+    if (found && S_ISDIR(info.st_mode) &&
         snprintf(inside, sizeof inside, "%s/config.json", path) < PATH_MAX)
         path = inside;
     *shape = (model_shape){.name = "model"};

@@ -171,7 +171,18 @@ int replay_simulate(const trace *requests, const kvt_config *config, replay_resu
     return status;
 }
 
+static void warn_if_long(const replay *run) {
+    const replay_settings *s = run->settings;
+    double blocks = (double)run->requests->input_tokens / s->config.block_tokens;
+    double tib = blocks * (double)s->config.block_bytes * (double)s->passes * 0x1p-40;
+    if (!s->index_only && tib >= 1)
+        cli_note("these requests hold %.1f TiB of KV, so this may take long; --requests N plays "
+                 "fewer, and --index-only gives the hit rate without moving bytes",
+                 tib);
+}
+
 static int play(replay *run, replay_result *result) {
+    warn_if_long(run);
     /* The first Ctrl-C ends the replay in good order, the second at once. */
     struct sigaction before;
     struct sigaction handler = {.sa_handler = on_interrupt,

@@ -1,5 +1,4 @@
-/* The parts of `kvtier replay`: its settings, the two loops that play the engine, and the result.
- */
+/* The parts of `kvtier replay`: settings, the two loops that play the engine, and the result. */
 #ifndef KVTIER_TOOLS_REPLAY_H
 #define KVTIER_TOOLS_REPLAY_H
 

@@ -46,8 +46,7 @@ typedef struct engine {
     uint64_t ring;
     uint64_t retired, computed, admitted, arrived; /* jobs so far, in rising order */
 
-    /* Borrowed mode: a ring of this thread's block ids, listed twice so that any run is an array.
-     */
+    /* Borrowed mode: a ring of this thread's ids, listed twice so that any run is an array. */
     uint32_t *ids;
     uint64_t ids_freed, ids_taken;
 } engine;

@@ -54,10 +54,6 @@ static uint64_t loaded_blocks(const replay *run, const replay_result *result) {
     return sum_tiers(result->tally.hit_tokens, KVT_HOST) / run->settings->config.block_tokens;
 }
 
-static const char *policy_name(const replay_settings *s) {
-    return s->config.policy ? s->config.policy : "adaptive";
-}
-
 /* JSON */
 
 static void json_tiers(report *out, const char *name, const uint64_t values[KVT_TIERS]) {
@@ -117,8 +113,9 @@ static int print_json(const replay *run, const replay_result *result, int status
     report_count(&out, "block_tokens", s->config.block_tokens);
     report_count(&out, "block_bytes", s->config.block_bytes);
     report_count(&out, "trace_block_tokens", run->requests->id_tokens);
+    report_flag(&out, "generated", !s->trace_path);
     report_text(&out, "model", s->model.layers ? s->model.name : NULL);
-    report_text(&out, "policy", policy_name(s));
+    report_text(&out, "policy", s->config.policy);
     report_count(&out, "index_bytes", stats->index_bytes);
     report_count(&out, "history_bytes", stats->history_bytes);
     json_times(&out, "index_us", &tally->index_time);
@@ -149,7 +146,7 @@ static void print_setup(const replay *run, const replay_result *result) {
                s->model.latent ? " (MLA)" : "", text_bytes(s->model.token_bytes).text);
     }
     printf("%-13s%u tokens, %s; %s eviction\n", "Blocks", s->config.block_tokens,
-           text_bytes(s->config.block_bytes).text, policy_name(s));
+           text_bytes(s->config.block_bytes).text, s->config.policy);
     print_text_line("Device", s->index_only ? "none: no bytes move" : result->mover.device_reason);
     print_text_line("Host memory", result->mover.host_memory);
     print_text_line("SSD", result->mover.ssd_io);
@@ -196,11 +193,13 @@ static void print_figures(const replay *run, const replay_result *result) {
                measure_percentile_us(&tally->load_time, 0.5) / 1e3,
                measure_percentile_us(&tally->load_time, 0.99) / 1e3);
     }
-    printf("%-13s%.1f us a request, %.1f us p99; %s for %s blocks\n", "Index",
-           measure_mean_us(&tally->index_time), measure_percentile_us(&tally->index_time, 0.99),
-           text_bytes(stats->index_bytes).text, text_count(stats->cached_blocks).text);
+    printf("%-13s%.1f us a request, %.1f us p99\n", "Cache calls",
+           measure_mean_us(&tally->index_time), measure_percentile_us(&tally->index_time, 0.99));
+    printf("%-13s%s for %s blocks\n", "Index", text_bytes(stats->index_bytes).text,
+           text_count(stats->cached_blocks).text);
     print_if_any("Restored", stats->restored_blocks, "blocks from an earlier run");
-    print_if_any("Too large", tally->oversized_requests, "requests did not fit in --gpu");
+    print_if_any("Too large", tally->oversized_requests,
+                 "requests did not fit in --gpu; they count as misses");
     print_if_any("Cancelled", tally->cancelled_requests, "requests");
     print_if_any("Dropped", stats->dropped_stores,
                  "blocks that a full or failing tier did not take");

@@ -10,12 +10,14 @@
 
 enum { MODEL_BLOCK_TOKENS = 16, ENGINE_POOL_BYTES = 128 << 20 };
 
+static const char *const policies[] = {"adaptive", "lru", "lfu", "slru", "fifo", NULL};
+
 /* The options that need more work before they are settings. */
 typedef struct arguments {
     cli_size sizes[KVT_REMOTE];
     const char *model_path;
     trace_options trace;
-    int device, copy_path, write_policy;
+    int device, copy_path, policy, write_policy;
     uint64_t load_timeout_ms, store_timeout_ms, retry_ms;
     bool no_direct_io, no_io_uring;
 } arguments;
@@ -26,45 +28,49 @@ static int parse(int argc, char **argv, arguments *args, replay_settings *s) {
     static const char *const write_policies[] = {"through", "back", "second-use", NULL};
     enum { HOUR_MS = 3600 * 1000 };
     const cli_option table[] = {
-        {"gpu", "SIZE", "the GPU tier (1Mtok); 0 is borrowed mode", .size = &args->sizes[KVT_GPU]},
-        {"host", "SIZE", "the host tier (3Mtok)", .size = &args->sizes[KVT_HOST]},
-        {"ssd", "SIZE", "the SSD tier (10Mtok with --ssd-dir)", .size = &args->sizes[KVT_SSD]},
-        {"ssd-dir", "DIR", "where it lives; repeat to stripe over disks", .list = &s->ssd_dirs},
+        {"gpu", "SIZE", "the GPU tier (default 1Mtok); 0 is borrowed mode",
+         .size = &args->sizes[KVT_GPU]},
+        {"host", "SIZE", "the host tier (default 3Mtok)", .size = &args->sizes[KVT_HOST]},
+        {"ssd", "SIZE", "the SSD tier (default 10Mtok with --ssd-dir)",
+         .size = &args->sizes[KVT_SSD]},
+        {"ssd-dir", "DIR", "where the SSD tier lives; repeat to stripe over disks",
+         .list = &s->ssd_dirs},
         {"remote", "URL", "a remote tier: redis://host:port", .text = &s->config.remote_url},
         {"model", "CONFIG.json", "size blocks for this Hugging Face model",
          .text = &args->model_path},
-        {"block-bytes", "N", "or give their size (64 bytes a token)",
+        {"block-bytes", "BYTES", "or give a block's size (default 64 a token)",
          .bytes = &s->config.block_bytes, .min = 1},
-        {"block-tokens", "N", "tokens in a block (the trace's; 16 with --model)",
+        {"block-tokens", "N", "tokens in a block (default: the trace's, 16 with --model)",
          .count = &args->trace.block_tokens, .min = 1, .max = TRACE_MAX_REQUEST_TOKENS},
-        {"trace-block-tokens", "N", "tokens that one of the trace's ids names (inferred)",
+        {"trace-block-tokens", "N", "tokens behind one id of the trace (default: inferred)",
          .count = &args->trace.id_tokens, .min = 1, .max = TRACE_MAX_REQUEST_TOKENS},
-        {"policy", "NAME", "adaptive (default), lru, lfu, slru or fifo", .text = &s->config.policy},
-        {"write-policy", NULL, "when blocks go to SSD (through)", .choice = &args->write_policy,
-         .choices = write_policies},
+        {"policy", NULL, "which blocks are evicted (default adaptive)", .choice = &args->policy,
+         .choices = policies},
+        {"write-policy", NULL, "when blocks go to SSD (default through)",
+         .choice = &args->write_policy, .choices = write_policies},
         {"requests", "N", "play only the first N", .count = &args->trace.max_requests, .min = 1},
         {"repeat", "N", "play them N times, each with fresh ids", .count = &s->passes, .min = 1,
          .max = REPLAY_MAX_PASSES},
-        {"in-flight", "N", "requests that a thread keeps open (4)", .count = &s->in_flight,
+        {"in-flight", "N", "requests that a thread keeps open (default 4)", .count = &s->in_flight,
          .min = 1, .max = 4096},
-        {"threads", "N", "threads that call the cache (1)", .count = &s->threads, .min = 1,
+        {"threads", "N", "threads that call the cache (default 1)", .count = &s->threads, .min = 1,
          .max = REPLAY_MAX_THREADS},
-        {"cancel", "SHARE", "cancel this share of requests at random points",
+        {"cancel", "SHARE", "cancel this share of requests, such as 0.1, at random",
          .share = &s->cancel_share},
         {"prefetch", NULL, "prefetch each request first, as --remote does", .flag = &s->prefetch},
         {"index-only", NULL, "move no bytes; one request at a time", .flag = &s->index_only},
-        {"device", NULL, "where the GPU tier lives (auto)", .choice = &args->device,
+        {"device", NULL, "where the GPU tier lives (default auto)", .choice = &args->device,
          .choices = devices},
-        {"copy-path", NULL, "how the CUDA device copies (auto)", .choice = &args->copy_path,
+        {"copy-path", NULL, "how the CUDA device copies (default auto)", .choice = &args->copy_path,
          .choices = copy_paths},
         {"no-direct-io", NULL, "use buffered I/O", .flag = &args->no_direct_io},
         {"no-io-uring", NULL, "use a thread pool for I/O", .flag = &args->no_io_uring},
-        {"load-timeout-ms", "N", "a load's deadline (10000)", .count = &args->load_timeout_ms,
-         .min = 1, .max = HOUR_MS},
-        {"store-timeout-ms", "N", "a store's deadline (30000)", .count = &args->store_timeout_ms,
-         .min = 1, .max = HOUR_MS},
-        {"retry-ms", "N", "rest for a failing disk or server (5000)", .count = &args->retry_ms,
-         .min = 1, .max = HOUR_MS},
+        {"load-timeout-ms", "N", "a load's deadline (default 10000)",
+         .count = &args->load_timeout_ms, .min = 1, .max = HOUR_MS},
+        {"store-timeout-ms", "N", "a store's deadline (default 30000)",
+         .count = &args->store_timeout_ms, .min = 1, .max = HOUR_MS},
+        {"retry-ms", "N", "pause for a failing disk or server (default 5000)",
+         .count = &args->retry_ms, .min = 1, .max = HOUR_MS},
         {"record", "FILE", "have the cache record its traffic as a trace",
          .text = &s->config.record_path},
         {"verbose", NULL, "show all of the library's log", .flag = &s->verbose},
@@ -72,9 +78,10 @@ static int parse(int argc, char **argv, arguments *args, replay_settings *s) {
         {0}};
     const cli_command command = {
         "replay [TRACE|-] [OPTIONS]",
-        "Plays an engine: fills each computed block from its key and compares every byte of every\n"
-        "hit. Without a trace it generates multi-turn chats. SIZE is bytes (4GiB, 500MB, 2g) or\n"
-        "tokens (300ktok, 3Mtok); 0 turns a tier off.",
+        "Plays an engine: fills each computed block from its key and compares every byte\n"
+        "of every hit. TRACE is JSON Lines with input_length and hash_ids, or token_ids;\n"
+        "without one, multi-turn chats are generated. SIZE is bytes (4GiB, 500MB, 2g) or\n"
+        "tokens (300ktok, 3Mtok); 0 turns a tier off. Default sizes stop at 1, 2 and 8 GiB.",
         table, &s->trace_path};
     return cli_parse(&command, argc, argv);
 }
@@ -103,9 +110,19 @@ static const char *find_conflict(const arguments *args, const replay_settings *s
     return NULL;
 }
 
+/* A real model's tokens are so large that the usual number of chats would take half an hour. */
+static uint64_t ample_chat_tokens(const arguments *args, const replay_settings *s) {
+    const uint64_t ample_bytes = 16ULL << 30;
+    if (s->index_only || args->trace.max_requests) return 0;
+    uint64_t tokens = args->trace.block_tokens ? args->trace.block_tokens : TRACE_USUAL_ID_TOKENS;
+    uint64_t token_bytes = args->model_path ? s->model.token_bytes : s->config.block_bytes / tokens;
+    return token_bytes ? ample_bytes / token_bytes + 1 : 0;
+}
+
 static int read_input(arguments *args, replay_settings *s, trace *requests) {
     int status = args->model_path ? model_read(args->model_path, &s->model) : CLI_OK;
     if (status != CLI_OK) return status;
+    args->trace.ample_tokens = ample_chat_tokens(args, s);
     status = s->trace_path ? trace_read(s->trace_path, &args->trace, requests)
                            : trace_generate_chat(&args->trace, requests);
     if (status != CLI_OK) return status;
@@ -129,7 +146,8 @@ static uint64_t default_blocks(const replay_settings *s, kvt_tier tier) {
     if (tier == KVT_SSD && !s->ssd_dirs.count) return 0;
     uint64_t blocks = tokens[tier] / s->config.block_tokens;
     uint64_t most = most_bytes[tier] / replay_slot_bytes(s);
-    return s->index_only || blocks < most ? blocks : most;
+    if (!s->index_only && blocks > most) blocks = most;
+    return blocks ? blocks : 1;
 }
 
 static int size_tiers(const arguments *args, replay_settings *s) {
@@ -149,8 +167,7 @@ static int size_tiers(const arguments *args, replay_settings *s) {
         config->ssd_dirs = s->ssd_dirs.items;
         config->n_ssd_dirs = s->ssd_dirs.count;
     }
-    /* Where bytes move, a size in bytes also covers the padding of slots and the store's metadata.
-     */
+    /* Where bytes move, a size in bytes also covers padding and the store's metadata. */
     uint64_t *bytes[] = {NULL, &config->host_bytes, &config->ssd_bytes};
     for (kvt_tier tier = KVT_HOST; tier <= KVT_SSD && !s->index_only; tier++) {
         if (!args->sizes[tier].given || args->sizes[tier].in_tokens) continue;
@@ -186,6 +203,7 @@ static void fill_config(const arguments *args, replay_settings *s) {
     config->model_name = name;
     config->device = s->index_only ? KVT_DEVICE_NONE : (kvt_device)args->device;
     config->copy_path = (kvt_copy_path)args->copy_path;
+    config->policy = policies[args->policy];
     config->write_policy = (kvt_write_policy)args->write_policy;
     config->flags =
         (args->no_direct_io ? KVT_NO_DIRECT_IO : 0) | (args->no_io_uring ? KVT_NO_IO_URING : 0);

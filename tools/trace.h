@@ -38,9 +38,10 @@ typedef struct trace {
     uint64_t input_tokens;
 } trace;
 
-/* Zero means: every request; infer it; not chosen yet. */
+/* Zero means: every request; no limit; infer it; not chosen yet. */
 typedef struct trace_options {
     uint64_t max_requests;
+    uint64_t ample_tokens; /* generated chats end early, once they have this many */
     uint64_t id_tokens;    /* --trace-block-tokens */
     uint64_t block_tokens; /* --block-tokens; checked to divide id_tokens or be a multiple of it */
 } trace_options;

@@ -6,6 +6,7 @@
 
 enum {
     DEFAULT_REQUESTS = 3000,
+    MAX_REQUESTS = 10000000,
     OPEN_CHATS = 256,
     SYSTEM_PROMPTS = 4,
     SYSTEM_PROMPT_TOKENS = 2 * TRACE_USUAL_ID_TOKENS,
@@ -53,7 +54,12 @@ int trace_generate_chat(const trace_options *options, trace *out) {
     uint64_t random = 0;
     uint64_t time_us = 0;
     uint64_t count = options->max_requests ? options->max_requests : DEFAULT_REQUESTS;
-    while (out->request_count < count) {
+    if (count > MAX_REQUESTS)
+        return cli_fail(CLI_USAGE,
+                        "--requests: at most %d are generated; --repeat plays them again",
+                        MAX_REQUESTS);
+    uint64_t ample_tokens = options->ample_tokens ? options->ample_tokens : UINT64_MAX;
+    while (out->request_count < count && out->input_tokens < ample_tokens) {
         chat *current = pick_chat(chats, &random);
         if (current->tokens == 0) *current = (chat){next_number++, SYSTEM_PROMPT_TOKENS};
         if (!add_turn(out, current, time_us, &random)) {

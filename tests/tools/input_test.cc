@@ -286,6 +286,18 @@ TEST_F(ModelInput, SavedFormsGiveTheCleanResult) {
     EXPECT_EQ(replay("--model . --index-only --requests 1")["block_bytes"], 16 * 131072);
 }
 
+// No request fits in one block, so these replays move nothing.
+TEST_F(ModelInput, LargeTokensShortenGeneratedChatsOrGiveAWarning) {
+    write("config.json", llama);
+    const std::string options = "--model config.json --device cpu --gpu 16tok --host 0 ";
+    Outcome shortened = replay(options);
+    EXPECT_NEAR(shortened["input_tokens"] * 131072, 16.5 * (1 << 30), 0.5 * (1 << 30));
+    EXPECT_EQ(shortened.err, "");
+    Outcome whole = replay(options + "--requests 3000");
+    EXPECT_EQ(whole["requests"], 3000);
+    EXPECT_TRUE(has(whole.err, "2.8 TiB of KV")) << whole.err;
+}
+
 TEST_F(ModelInput, BadConfigsAreNamedWithTheirCause) {
     expect_bad("", "the file is empty");
     expect_bad("{}", "num_hidden_layers is missing");
@@ -318,7 +330,9 @@ TEST_F(Options, MistakesAreNamed) {
         {"replay --threads 99999999999999999999", "too large"},
         {"replay --cancel 2", "a share from 0 to 1"},
         {"replay --device tpu", "auto|cpu|cuda"},
-        {"replay --policy best --index-only", "best"},
+        {"replay --policy best", "expected one of adaptive|lru|"},
+        {"replay --requests 99999999999", "at most 10000000 are generated"},
+        {"replay --model org/name", "org/name: no such file; --model takes a config.json"},
         {"replay --json=yes", "takes no value"},
         {"replay --ssd 1g", "--ssd needs --ssd-dir"},
         {"replay --model m --block-bytes 4k", "not both"},
