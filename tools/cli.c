@@ -16,7 +16,15 @@ __attribute__((format(printf, 1, 0))) static void print_message(const char *form
     vsnprintf(message, sizeof message, format, args);
     flockfile(stderr);
     fputs("kvtier: ", stderr);
+    /* A misplaced argument is quoted, and may be a URL with a password. */
+    char *scheme_end = strstr(message, "://");
+    const char *login_end = scheme_end ? strrchr(scheme_end, '@') : NULL;
+    if (login_end) *scheme_end = 0;
     text_print(stderr, message);
+    if (login_end) {
+        fputs("://...", stderr);
+        text_print(stderr, login_end);
+    }
     fputc('\n', stderr);
     funlockfile(stderr);
 }
