@@ -1,0 +1,2 @@
+kvtier_test(core_test shim.c world.cc base_test.cc cache_test.cc index_test.cc model_test.cc
+            tiers_test.cc WRAP kvi_now_us)
