@@ -226,16 +226,17 @@ def main() -> None:
     traces = os.environ.get("KVTIER_TRACES")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trace", type=Path, default=traces and Path(traces, "conversation.jsonl"))
-    parser.add_argument("--requests", type=int, help="play only the first N")
+    parser.add_argument("--requests", type=int, default=3000, help="the first N; 0: all")
     parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("--ssd-dir", help="also compare the SSD tier, on this disk")
     arguments = parser.parse_args()
-    if arguments.runs < 1:
-        parser.error("--runs must be at least 1")
+    if arguments.runs < 1 or arguments.requests < 0:
+        parser.error("--runs must be at least 1, and --requests at least 0")
     if not arguments.trace:
         print("skipped vLLM's managers: set KVTIER_TRACES, or give --trace")
         return
-    compare_managers(arguments.trace, arguments.requests, arguments.runs)
+    gc.freeze()  # as vLLM does once it has started, so that collections skip its modules
+    compare_managers(arguments.trace, arguments.requests or None, arguments.runs)
     if arguments.ssd_dir:
         os.makedirs(arguments.ssd_dir, exist_ok=True)
         compare_disks(arguments.trace, arguments.ssd_dir, arguments.runs)

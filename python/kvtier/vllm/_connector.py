@@ -125,10 +125,8 @@ class KVTierConnector(KVConnectorBase_V1, SupportsHMA):
         return events.translate(self._scheduler.cache.take_events()) if events else ()
 
     def get_kv_connector_stats(self) -> Report | None:
-        if self.role != KVConnectorRole.SCHEDULER or not self._scheduler.changed:
-            return None
-        self._scheduler.changed = False
-        return self._reporter.report(self._scheduler.cache.stats())
+        stats = self._scheduler.take_stats() if self.role == KVConnectorRole.SCHEDULER else None
+        return self._reporter.report(stats) if stats else None
 
     # ---- In a worker ----
 

@@ -1,5 +1,6 @@
 """The scheduler's half of the connector: the cache, and each request's way through it."""
 
+import time
 from array import array
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -7,11 +8,13 @@ from typing import Any
 
 from vllm.v1.request import RequestStatus
 
-from kvtier import KEY_BYTES, NO_BLOCK, Cache, Error, Request, Result, Table, Tier
+from kvtier import KEY_BYTES, NO_BLOCK, Cache, Error, Request, Result, Stats, Table, Tier
 from kvtier.vllm._events import Events
 from kvtier.vllm._keys import Chain, Keys
 from kvtier.vllm._log import logger
 from kvtier.vllm._messages import Handshake, Step
+
+_REPORT_EVERY_S = 0.25
 
 
 @dataclass(slots=True)
@@ -66,7 +69,7 @@ class Scheduler:
         self._stores: dict[int, list[Any]] = {}  # the GPU blocks that each one holds
         self._step = Step()
         self._stirred = False  # the cache may have plans or results
-        self.changed = True  # its statistics may have
+        self._changed, self._report_at = True, 0.0  # of its statistics
 
     def arrive(self, request: Any) -> None:
         state = self._states[request.request_id] = _State(request)
@@ -153,7 +156,7 @@ class Scheduler:
         if self._stirred:
             self._take_results()
             self._step.late_plans = self.cache.take_plans()
-            self._stirred, self.changed = False, True
+            self._stirred, self._changed = False, True
 
         step, self._step = self._step, Step()
         step.only_loading = bool(
@@ -165,7 +168,7 @@ class Scheduler:
 
     def complete(self, completions: bytes) -> set[str]:
         """Returns the requests that can resume at once."""
-        self._stirred = self.changed = True
+        self._stirred = self._changed = True
         self.cache.complete(completions)
         whole = self._take_results()
         self._step.finished_loads -= whole
@@ -179,6 +182,13 @@ class Scheduler:
     def is_busy(self) -> bool:
         """Plans and completions travel only with steps, so the engine must keep stepping."""
         return bool(self._stirred or self._step.finished_loads or self.cache.stats().transfers)
+
+    def take_stats(self) -> Stats | None:
+        """None if nothing changed. A busy engine reports now and then, and an idle one at once."""
+        if not self._changed or (self._states and time.monotonic() < self._report_at):
+            return None
+        self._changed, self._report_at = False, time.monotonic() + _REPORT_EVERY_S
+        return self.cache.stats()
 
     def will_free_blocks(self) -> bool:
         return any(block.ref_cnt == 1 for held in self._stores.values() for block in held)
