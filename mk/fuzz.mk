@@ -17,6 +17,6 @@ test-fuzz: ## libFuzzer on the store reader, the plan decoder and inventories
 	$(call fuzz,inventory_fuzz,5000)
 
 soak-ssd: build-tests ## every variant of the fault sweeps; 200 kills and 200 damaged stores
-	cd build && KVTIER_SOAK=1 tests/ssd/ssd_test --gtest_filter='SsdSweep.*'
+	cd build && KVTIER_SOAK=1 tests/ssd/ssd_test --gtest_filter='Ssd*Sweep.*'
 	tests/ssd/rounds.py build/kvtier kill --rounds 200 --dir build
 	tests/ssd/rounds.py build/kvtier damage --rounds 200 --dir build

@@ -46,6 +46,7 @@ public:
     // How many blocks a process gets that starts after this life has reached a stage.
     size_t restart(int reached, bool may_be_torn) {
         weights = reached >= kReset;
+        deadline_ms = 0;
         if (!open(14)) {
             ADD_FAILURE() << kvt_last_error();
             return 0;
@@ -61,6 +62,7 @@ public:
 
     const std::vector<std::string> dirs;
     std::atomic<int> stage{kNew};
+    uint32_t deadline_ms = 0; // of a cache's transfers
 
 protected:
     void configure(kvt_config &user, uint32_t flags) {
@@ -128,6 +130,7 @@ public:
 private:
     bool open(uint64_t slots) override {
         client_.user.ssd_blocks = slots;
+        client_.user.load_timeout_ms = client_.user.store_timeout_ms = deadline_ms;
         return client_.open() == KVT_OK;
     }
     bool reset() override { return client_.reset() == KVT_OK; }
@@ -225,6 +228,29 @@ bool live_short_of_memory(Level level, uint32_t flags, long nth, bool persist) {
     return reached;
 }
 
+// A busy machine may miss a deadline without any stall, so no life has to be completed.
+bool live_past_deadlines(Level level, uint32_t flags, long nth, bool persist) {
+    constexpr uint32_t kDeadlineMs = 20;
+    TempDir dir;
+    std::atomic<long> calls{0};
+    std::atomic<bool> over{false};
+    Hook hook([&, opener = std::this_thread::get_id()](auto &call) {
+        if (over || call.kind >= DISK_RING_INIT || std::this_thread::get_id() == opener) return 0;
+        long n = ++calls;
+        if (persist ? n >= nth : n == nth)
+            std::this_thread::sleep_for(std::chrono::milliseconds(kDeadlineMs + 5));
+        return 0;
+    });
+    auto life = make_life(level, dir.path, flags);
+    life->deadline_ms = kDeadlineMs;
+    bool completed = life->run();
+    over = true;
+    life->close();
+    size_t found = life->restart(life->stage, false);
+    EXPECT_TRUE(!completed || found == kFinalBlocks) << found;
+    return calls >= nth || (!completed && nth < 200);
+}
+
 // Each call fails once and for good, with either driver. Unless thorough, the four take turns.
 void sweep(Level level, const std::function<bool(Level, uint32_t, long, bool)> &live) {
     size_t descriptors = open_descriptors();
@@ -259,6 +285,10 @@ TEST_P(SsdSweep, TransfersThatMoveNothing) {
 
 TEST_P(SsdSweep, StallsChangeNothing) {
     sweep(GetParam(), Fault{DISK_PASS, true, true});
+}
+
+TEST(SsdCacheSweep, StallsPastTheDeadlineLeaveNothingLockedOrWrong) {
+    sweep(Level::kCache, live_past_deadlines);
 }
 
 TEST_P(SsdSweep, FailedAllocations) {
