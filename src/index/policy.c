@@ -46,13 +46,13 @@ static kvt_status start_learning(kvi_policy *policy, const kvi_config *config) {
             capacity[tier] += capacity[KVT_HOST];
         largest = KVI_MAX(largest, capacity[tier]);
     }
-    /* One byte for each token. */
-    uint32_t horizon = kvi_history_horizon(largest * policy->block_tokens);
+    uint64_t history_bytes = largest * policy->block_tokens; /* one for each token */
+    uint32_t horizon = kvi_history_horizon(history_bytes);
     if (!horizon) {
         policy->order = LRU;
         return KVT_OK;
     }
-    policy->history = kvi_history_new(horizon, policy->block_tokens);
+    policy->history = kvi_history_new(history_bytes, policy->block_tokens);
     policy->model = kvi_model_new(horizon, capacity);
     return policy->history && policy->model ? KVT_OK : kvi_no_memory("the policy's history");
 }

@@ -1,7 +1,10 @@
 /* Keys are chained, so one key stands for a whole prefix. A table maps sampled keys to the last
  * request that had them, their owner. Every request samples the lengths that are powers of two. It
  * samples more finely only in the octaves where something happens: where an owner's hold ends.
- * Cost thus grows with the logarithm of a request's length. */
+ * Cost thus grows with the logarithm of a request's length.
+ *
+ * The table forgets whole requests, the oldest first, and never a key for want of room in its
+ * bucket. So the same traffic under other keys, such as a recording, gives the same decisions. */
 #include "index/policy_history.h"
 
 #include <math.h>
@@ -17,9 +20,14 @@
 #define MIN_HORIZON 64u
 #define MAX_HORIZON (1u << 20)
 #define HUGE_PAGE_BYTES (2u << 20)
-#define WAYS 4u
+#define WAYS 7u
+#define KEYS_PER_BUCKET 4u /* on average, when the table is full */
+#define MAX_PROBES 32u
+#define BUCKETS_PER_REQUEST 2u /* of the horizon, at most; at least 1.5 */
 #define PARTS 3u
 #define TAIL_MARKS 6u
+#define TURN_BITS 5u
+#define MAX_TURNS ((1u << TURN_BITS) - 1)
 #define RHYTHM_TURNS 4u /* earlier gaps that weigh against the latest */
 /* A part's blocks are reused together, so it is one observation; but the long ones decide the hit
  * rate. As evidence it weighs the square root of its length in these units. */
@@ -28,7 +36,6 @@
 /* A stretch of a request. Its last `waiting` blocks have not been reused yet. */
 typedef struct part {
     uint32_t end, waiting;
-    float block_weight;
     uint16_t class_id;
     uint16_t gap; /* as in kvi_traits */
 } part;
@@ -36,22 +43,27 @@ typedef struct part {
 /* A cache line. */
 typedef struct record {
     part parts[PARTS];          /* the unused ones are empty, and end where the request does */
-    uint16_t marks[TAIL_MARKS]; /* of the keys at and near its end */
-    uint8_t turns[PARTS];
-    uint8_t bin; /* where the model has its waiting blocks, which may lag behind their age */
+    uint32_t marks[TAIL_MARKS]; /* of the keys at and near its end */
+    uint16_t turns;             /* TURN_BITS for each part */
+    uint8_t bin;   /* where the model has its waiting blocks, which may lag behind their age */
+    uint8_t owned; /* keys in the table */
 } record;
 
-/* Half a cache line. Request numbers wrap, and start above the horizon so that 0 is expired. */
+/* A cache line. Request numbers wrap, and start above the horizon so that 0 is forgotten. */
 typedef struct bucket {
-    uint32_t check[WAYS], owner[WAYS];
+    uint32_t check[WAYS + 1]; /* odd; the last is unused */
+    uint32_t owner[WAYS + 1]; /* the last: who has most recently put a key of here further on */
 } bucket;
 
 struct kvi_history {
-    uint32_t horizon, block_tokens;
+    uint32_t horizon, n_buckets;
+    uint32_t block_tokens;
     uint32_t grain; /* in blocks; a power of two */
     uint32_t now, aged_at;
+    uint32_t window; /* the table knows the requests below this age; at most the horizon */
+    uint32_t owned;  /* their keys */
     record *records; /* a ring of `horizon` */
-    bucket *buckets; /* as many */
+    bucket *buckets;
 };
 
 typedef struct sample {
@@ -77,12 +89,17 @@ static record *record_at(const kvi_history *history, uint32_t age) {
     return &history->records[(history->now - age) & (history->horizon - 1)];
 }
 
-static void catch_up(kvi_model *model, record *old, uint32_t bin) {
+static float block_weight(const kvi_history *history, const record *of, uint32_t i) {
+    uint32_t blocks = of->parts[i].end - (i ? of->parts[i - 1].end : 0);
+    return sqrtf((float)history->block_tokens / (EVIDENCE_TOKENS * (float)blocks));
+}
+
+static void catch_up(const kvi_history *history, kvi_model *model, record *old, uint32_t bin) {
     for (uint32_t i = 0; i < PARTS && old->bin < bin; i++) {
         const part *aged = &old->parts[i];
         if (aged->waiting)
             kvi_model_age(model, aged->class_id, old->bin, bin, aged->waiting,
-                          (float)aged->waiting * aged->block_weight);
+                          (float)aged->waiting * block_weight(history, old, i));
     }
     old->bin = (uint8_t)bin;
 }
@@ -92,25 +109,69 @@ static void catch_up(kvi_model *model, record *old, uint32_t bin) {
 /* Samples are aimed first and taken later, so that their cache misses overlap. */
 static sample aim(const kvi_history *history, const kvt_key *keys, uint32_t length) {
     uint64_t bits = mix(keys[length - 1]);
-    bucket *home = &history->buckets[bits >> 40 & (history->horizon - 1)];
+    bucket *home = &history->buckets[(bits >> 32) * history->n_buckets >> 32];
     __builtin_prefetch(home, 1);
-    return (sample){.length = length, .check = (uint32_t)(bits >> 8) | 1, .bucket = home};
+    return (sample){.length = length, .check = (uint32_t)bits | 1, .bucket = home};
 }
 
-/* Makes the present request the owner, in place of the key's last or else the bucket's oldest. */
+static bucket *after(const kvi_history *history, bucket *at) {
+    return at + 1 < history->buckets + history->n_buckets ? at + 1 : history->buckets;
+}
+
+static bool is_known(const kvi_history *history, uint32_t request) {
+    return history->now - request < history->window;
+}
+
+/* These two give a bit for each way. A table in place of shifts lets SSE2 take four at a time. */
+static const uint32_t way_bits[WAYS + 1] = {1, 2, 4, 8, 16, 32, 64, 0};
+
+static uint32_t ways_with(const bucket *at, uint32_t check) {
+    uint32_t ways = 0;
+#pragma GCC unroll 1
+    for (uint32_t i = 0; i <= WAYS; i++) ways |= way_bits[i] & -(uint32_t)(at->check[i] == check);
+    return ways;
+}
+
+static uint32_t free_ways(const kvi_history *history, const bucket *at) {
+    uint32_t ways = 0;
+#pragma GCC unroll 1
+    for (uint32_t i = 0; i <= WAYS; i++)
+        ways |= way_bits[i] & -(uint32_t)!is_known(history, at->owner[i]);
+    return ways;
+}
+
+/* Makes the present request the key's owner. */
 static void take(const kvi_history *history, sample *taken) {
-    bucket *home = taken->bucket;
-    uint32_t way = 0, oldest = 0;
-    for (uint32_t i = 0; i < WAYS; i++) {
-        uint32_t age = home->check[i] == taken->check ? UINT32_MAX : history->now - home->owner[i];
-        way = age > oldest ? i : way;
-        oldest = KVI_MAX(age, oldest);
+    bucket *at = taken->bucket;
+    uint32_t ways = ways_with(at, taken->check);
+    for (uint32_t i = 0; !ways && i < MAX_PROBES && is_known(history, at->owner[WAYS]); i++)
+        ways = ways_with(at = after(history, at), taken->check);
+    if (ways) {
+        uint32_t owner = at->owner[__builtin_ctz(ways)];
+        taken->age = is_known(history, owner) ? history->now - owner : 0;
+        __builtin_prefetch(record_at(history, taken->age), 1);
+    } else {
+        ways = free_ways(history, at = taken->bucket);
+        for (uint32_t i = 0; !ways; i++)
+            ways = free_ways(history, at = after(history, at)) | (i == MAX_PROBES);
     }
-    uint32_t age = history->now - home->owner[way];
-    taken->age = home->check[way] == taken->check && age < history->horizon ? age : 0;
-    __builtin_prefetch(record_at(history, taken->age), 1);
-    home->check[way] = taken->check;
-    home->owner[way] = history->now;
+    for (bucket *passed = taken->bucket; passed != at; passed = after(history, passed))
+        passed->owner[WAYS] = history->now;
+    at->check[__builtin_ctz(ways)] = taken->check;
+    at->owner[__builtin_ctz(ways)] = history->now;
+}
+
+/* Moves on by one request, and makes room in the table. */
+static void advance(kvi_history *history) {
+    history->now++;
+    history->window++;
+    while (history->window > history->horizon ||
+           history->owned > history->n_buckets * KEYS_PER_BUCKET) {
+        record *oldest = record_at(history, --history->window);
+        history->owned -= oldest->owned;
+        oldest->owned = 0;
+    }
+    __builtin_prefetch(record_at(history, history->window - 1), 1);
 }
 
 /* Fills `samples`, shortest first, and returns how many. */
@@ -148,8 +209,8 @@ static uint32_t mark_length(const kvi_history *history, uint32_t n_keys, uint32_
     return n_keys > back ? n_keys - back : 0;
 }
 
-static uint16_t mark_of(const kvt_key *keys, uint32_t length) {
-    return (uint16_t)(mix(keys[length - 1]) >> 48);
+static uint32_t mark_of(const kvt_key *keys, uint32_t length) {
+    return (uint32_t)(mix(keys[length - 1]) >> 32);
 }
 
 /* ---- Overlaps ---- */
@@ -167,8 +228,9 @@ static uint32_t overlap_end(const kvi_history *history, const record *owner, con
 }
 
 /* Ends the wait of the owner's blocks up to `end`, and carries on its conversation's rhythm. */
-static overlap settle(kvi_model *model, record *owner, uint32_t age, uint32_t end) {
-    catch_up(model, owner, kvi_model_bin(model, age));
+static overlap settle(const kvi_history *history, kvi_model *model, uint32_t age, uint32_t end) {
+    record *owner = record_at(history, age);
+    catch_up(history, model, owner, kvi_model_bin(model, age));
     uint32_t last = 0;
     for (uint32_t i = 0; i < PARTS; i++) {
         part *old = &owner->parts[i];
@@ -176,31 +238,37 @@ static overlap settle(kvi_model *model, record *owner, uint32_t age, uint32_t en
         if (left < old->waiting) {
             uint32_t blocks = old->waiting - left;
             kvi_model_reuse(model, old->class_id, owner->bin, age, blocks,
-                            (float)blocks * old->block_weight);
+                            (float)blocks * block_weight(history, owner, i));
             old->waiting = left;
         }
         last += i + 1 < PARTS && old->end < end;
     }
-    uint32_t owner_keys = owner->parts[PARTS - 1].end, turns = owner->turns[last];
+    uint32_t owner_keys = owner->parts[PARTS - 1].end;
+    uint32_t turns = owner->turns >> last * TURN_BITS & MAX_TURNS;
     uint32_t gap = (uint32_t)kvi_log_steps((float)age, KVI_GAP_STEPS);
     uint32_t earlier = KVI_MIN(turns, RHYTHM_TURNS);
     gap = (gap + earlier * owner->parts[last].gap) / (earlier + 1);
-    return (overlap){end, age, KVI_MIN(turns + 1, UINT8_MAX), gap,
+    return (overlap){end, age, KVI_MIN(turns + 1, MAX_TURNS), gap,
                      end >= owner_keys - owner_keys / 8};
 }
 
 /* Gives the deepest overlap and the one before it; `end` is 0 where there is none. */
-static void find_overlaps(const kvi_history *history, kvi_model *model, const kvt_key *keys,
+static void find_overlaps(kvi_history *history, kvi_model *model, const kvt_key *keys,
                           uint32_t n_keys, overlap *shared, overlap *own) {
     sample samples[MAX_SAMPLES];
     uint32_t n = take_samples(history, keys, n_keys, samples);
     *shared = *own = (overlap){0};
+    record_at(history, 0)->owned = (uint8_t)n;
+    history->owned += n;
     for (uint32_t i = 0; i < n; i++) {
         uint32_t age = samples[i].age;
-        if (!age || (i + 1 < n && samples[i + 1].age == age)) continue;
         record *owner = record_at(history, age);
+        if (!age || !owner->owned) continue; /* or its number has come round again */
+        owner->owned--;
+        history->owned--;
+        if (i + 1 < n && samples[i + 1].age == age) continue;
         uint32_t end = overlap_end(history, owner, keys, n_keys, samples[i].length);
-        overlap found = settle(model, owner, age, end);
+        overlap found = settle(history, model, age, end);
         if (end <= own->end) continue;
         if (age != own->age) *shared = *own;
         *own = found;
@@ -218,7 +286,7 @@ void kvi_history_age(kvi_history *history, kvi_model *model) {
         for (uint32_t age = model->edge[bin]; age < end; age++) {
             record *old = record_at(history, age);
             if (!old->parts[0].end) return; /* from before the first request */
-            catch_up(model, old, bin);
+            catch_up(history, model, old, bin);
         }
     }
 }
@@ -229,20 +297,19 @@ static uint32_t add_part(const kvi_history *history, kvi_model *model, uint32_t 
     record *made = record_at(history, 0);
     uint32_t blocks = end - (n ? made->parts[n - 1].end : 0);
     if (!blocks) return n;
-    float weight = sqrtf((float)blocks * (float)history->block_tokens / EVIDENCE_TOKENS);
-    made->parts[n] =
-        (part){end, blocks, weight / (float)blocks,
-               (uint16_t)kvi_model_enter(model, traits, blocks), (uint16_t)traits->gap};
-    made->turns[n] = (uint8_t)traits->turns;
+    made->parts[n] = (part){end, blocks, (uint16_t)kvi_model_enter(model, traits, blocks),
+                            (uint16_t)traits->gap};
+    made->turns |= (uint16_t)(traits->turns << n * TURN_BITS);
     return n + 1;
 }
 
 uint32_t kvi_history_add(kvi_history *history, kvi_model *model, const kvt_key *keys,
                          uint32_t n_keys, kvi_span spans[KVI_MAX_SPANS]) {
-    history->now++;
+    advance(history);
     record *made = record_at(history, 0);
-    catch_up(model, made, model->bins); /* the one that has reached the horizon */
+    catch_up(history, model, made, model->bins); /* the one that has reached the horizon */
     made->bin = 0;
+    made->turns = 0;
     __builtin_prefetch(record_at(history, history->horizon - 1), 1); /* the next request's */
     overlap shared, own;
     find_overlaps(history, model, keys, n_keys, &shared, &own);
@@ -272,30 +339,36 @@ uint32_t kvi_history_add(kvi_history *history, kvi_model *model, const kvt_key *
 
 uint32_t kvi_history_horizon(uint64_t bytes) {
     uint32_t horizon = MAX_HORIZON;
-    while (horizon >= MIN_HORIZON && horizon * (sizeof(record) + sizeof(bucket)) > bytes)
+    while (horizon >= MIN_HORIZON && horizon * (sizeof(record) + sizeof(bucket) * 3 / 2) > bytes)
         horizon /= 2;
     return horizon >= MIN_HORIZON ? horizon : 0;
 }
 
 /* Touched now, so that no request meets a page fault. Lookups are scattered, so huge pages help. */
 static void *zeroed_lines(size_t bytes) {
-    bool huge = bytes >= HUGE_PAGE_BYTES; /* and then a multiple of it */
-    void *lines = aligned_alloc(huge ? HUGE_PAGE_BYTES : sizeof(record), bytes);
-    if (lines && huge) (void)madvise(lines, bytes, MADV_HUGEPAGE); /* it works without */
-    return lines ? memset(lines, 0, bytes) : NULL;
+    bool huge = bytes >= HUGE_PAGE_BYTES;
+    void *lines;
+    if (posix_memalign(&lines, huge ? HUGE_PAGE_BYTES : sizeof(record), bytes) != 0) return NULL;
+    if (huge) (void)madvise(lines, bytes, MADV_HUGEPAGE); /* it works without */
+    return memset(lines, 0, bytes);
 }
 
-kvi_history *kvi_history_new(uint32_t horizon, uint32_t block_tokens) {
+kvi_history *kvi_history_new(uint64_t bytes, uint32_t block_tokens) {
+    uint32_t horizon = kvi_history_horizon(bytes);
+    uint64_t n_buckets = (bytes - horizon * sizeof(record)) / sizeof(bucket);
+    n_buckets = KVI_MIN(n_buckets, (uint64_t)horizon * BUCKETS_PER_REQUEST);
     kvi_history *history = malloc(sizeof *history);
     if (!history) return NULL;
     *history = (kvi_history){.horizon = horizon,
+                             .n_buckets = (uint32_t)n_buckets,
                              .block_tokens = block_tokens,
                              .grain = 1,
                              .now = horizon,
-                             .aged_at = horizon};
+                             .aged_at = horizon,
+                             .window = 1};
     while ((uint64_t)history->grain * 2 * block_tokens <= GRAIN_TOKENS) history->grain *= 2;
     history->records = zeroed_lines(horizon * sizeof(record));
-    history->buckets = zeroed_lines(horizon * sizeof(bucket));
+    history->buckets = zeroed_lines(n_buckets * sizeof(bucket));
     if (history->records && history->buckets) return history;
     kvi_history_free(history);
     return NULL;
@@ -309,5 +382,5 @@ void kvi_history_free(kvi_history *history) {
 }
 
 size_t kvi_history_bytes(const kvi_history *history) {
-    return history->horizon * (sizeof(record) + sizeof(bucket));
+    return history->horizon * sizeof(record) + history->n_buckets * sizeof(bucket);
 }

@@ -11,8 +11,8 @@ typedef struct kvi_history kvi_history;
 /* How many requests fit in `bytes`; 0 if too few to learn from. */
 uint32_t kvi_history_horizon(uint64_t bytes);
 
-/* NULL without memory. */
-kvi_history *kvi_history_new(uint32_t horizon, uint32_t block_tokens);
+/* Takes at most `bytes`, which give a horizon. NULL without memory. */
+kvi_history *kvi_history_new(uint64_t bytes, uint32_t block_tokens);
 void kvi_history_free(kvi_history *history);
 size_t kvi_history_bytes(const kvi_history *history);
 
