@@ -94,16 +94,26 @@ def test_single_pages(open_backend):
     assert backend.batch_exists([]) == 0 and backend.batch_get_v1([], torch.empty(0)) == []
 
 
-def test_pages_outlive_a_killed_process(open_backend):
-    host = mha()
+def store_in_a_process_that_is_killed(open_backend, host, **ranks):
     where = fill(host, KEYS, FIRST)
     if (child := os.fork()) == 0:
         try:
-            open_backend(host).batch_set_v1(KEYS, where)
+            open_backend(host, **ranks).batch_set_v1(KEYS, where)
         finally:
             os.kill(os.getpid(), signal.SIGKILL)
     os.waitpid(child, 0)
-    assert loads(open_backend(host)) == ALL
+
+
+def test_pages_outlive_a_killed_process(open_backend):
+    store_in_a_process_that_is_killed(open_backend, mha())
+    assert loads(open_backend(mha())) == ALL
+
+
+def test_an_mla_rank_reads_what_rank_0_wrote_in_another_process(open_backend):
+    reader = open_backend(mla(), is_mla_model=True, tp_size=2, tp_rank=1)
+    assert loads(reader) == NONE
+    store_in_a_process_that_is_killed(open_backend, mla(), is_mla_model=True, tp_size=2)
+    assert reader.batch_exists(KEYS) == 10 and loads(reader) == ALL
 
 
 @pytest.mark.parametrize(
