@@ -16,6 +16,11 @@ static inline double measure_seconds_since(uint64_t start_ns) {
     return (double)(measure_now_ns() - start_ns) / 1e9;
 }
 
+/* Stops the compiler from dropping work whose result nobody reads. */
+static inline void measure_keep(const void *result) {
+    __asm__ volatile("" : : "r"(result) : "memory");
+}
+
 /* This process's memory now, or 0 if the system does not say. */
 uint64_t measure_resident_bytes(void);
 
