@@ -125,8 +125,14 @@ TEST_F(Mover, ALookupMarksTheBlocksThatTheServerHas) {
 
 TEST_F(Mover, ADeadlineEndsALoadFromAStalledDiskWhichThenLingers) {
     ssd.hold();
-    const uint64_t stalled = load({KVT_SSD, KVT_GPU, 0, eight}, 1);
-    EXPECT_EQ(outcome(wait()), "timed out at ssd 0 lingering");
+    uint64_t stalled = 0;
+    // On a busy machine a short deadline can pass before the first read has started.
+    for (uint32_t timeout_ms = 1; ssd.submitted() == 0; timeout_ms *= 2) {
+        stalled = load({KVT_SSD, KVT_GPU, 0, eight}, timeout_ms);
+        const kvt_completion end = wait();
+        ASSERT_EQ(outcome(end),
+                  ssd.submitted() ? "timed out at ssd 0 lingering" : "timed out at ssd 0");
+    }
     fill(KVT_HOST, 20, 8); // the upper tiers go on
     const size_t copies = device.submitted();
     ssd.release();
