@@ -20,6 +20,7 @@ typedef struct bench_options {
 /* Each adds its figures to the open object of `out`, and returns an exit status. */
 int bench_index(const bench_options *options, report *out);
 int bench_copy(const bench_options *options, report *out);
+int bench_idle(const bench_options *options, report *out);
 int bench_ssd(const bench_options *options, report *out);
 int bench_remote(const bench_options *options, report *out);
 

@@ -2,8 +2,12 @@
 
 #include "measure.h"
 
+#include <errno.h>
+#include <ftw.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/stat.h>
 
 enum { BLOCK_TOKENS = 16, PATIENCE_MS = 600000 };
 
@@ -14,6 +18,22 @@ int rig_checked(kvt_status status, const char *doing) {
     return status == KVT_OK ? CLI_OK : cli_library_fail(status, doing);
 }
 
+int rig_make_directory(const char *parent, char directory[PATH_MAX]) {
+    snprintf(directory, PATH_MAX, "%s/kvtier-bench.XXXXXX", parent);
+    if ((mkdir(parent, 0700) == 0 || errno == EEXIST) && mkdtemp(directory)) return CLI_OK;
+    return cli_fail(CLI_USAGE, "cannot make a directory in %s: %s", parent, strerror(errno));
+}
+
+static int remove_entry(const char *path, const struct stat *info, int kind, struct FTW *where) {
+    (void)info, (void)kind, (void)where;
+    return remove(path);
+}
+
+int rig_remove_directory(const char *directory, int status) {
+    if (nftw(directory, remove_entry, 4, FTW_DEPTH | FTW_PHYS) == 0) return status;
+    return cli_fail(CLI_FAILED, "cannot remove %s: %s", directory, strerror(errno));
+}
+
 void rig_close(rig *self) {
     kvt_close(self->cache);
     free(self->ids);
@@ -22,7 +42,8 @@ void rig_close(rig *self) {
 }
 
 int rig_open(rig *self, kvt_config config, const char *device, uint32_t blocks) {
-    *self = (rig){.tier = config.remote_url ? KVT_REMOTE : KVT_SSD,
+    kvt_tier below_host = config.remote_url ? KVT_REMOTE : KVT_SSD;
+    *self = (rig){.tier = config.host_blocks ? KVT_HOST : below_host,
                   .block_bytes = config.block_bytes,
                   .blocks = blocks,
                   .ids = calloc(blocks, sizeof *self->ids),

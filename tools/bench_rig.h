@@ -5,6 +5,7 @@
 
 #include "cli.h"
 
+#include <limits.h>
 #include <signal.h>
 
 #define TRY(call)                                                                                  \
@@ -19,11 +20,11 @@ typedef struct rig {
     uint64_t block_bytes;
     uint32_t blocks;  /* of device memory */
     uint64_t prompts; /* made so far */
-    uint32_t *ids;    /* 0, 1, 2 and so on */
+    uint32_t *ids;    /* 0, 1, 2 and so on, unless the user shuffles them */
     kvt_key *keys;
 } rig;
 
-/* A prompt's blocks lie at consecutive ids. */
+/* A prompt's blocks lie at consecutive entries of `ids`. */
 typedef struct rig_prompt {
     uint64_t seed;
     uint32_t first_id, blocks;
@@ -35,7 +36,11 @@ extern volatile sig_atomic_t rig_interrupted;
 /* The exit status for a library call's result. */
 int rig_checked(kvt_status status, const char *doing);
 
-/* `config` gives block_bytes, a multiple of 8, and an SSD or a remote tier. `device` is the
+/* Makes a new directory in `parent`. Its removal returns `status`, unless that fails too. */
+int rig_make_directory(const char *parent, char directory[PATH_MAX]);
+int rig_remove_directory(const char *directory, int status);
+
+/* `config` gives block_bytes, a multiple of 8, and a host, SSD or remote tier. `device` is the
  * option's text. Whatever the result, end with rig_close, which also takes a rig of zeros. */
 int rig_open(rig *self, kvt_config config, const char *device, uint32_t blocks);
 void rig_close(rig *self);

@@ -275,11 +275,6 @@ static int measure_open(session *run, report *out) {
     return CLI_OK;
 }
 
-static int remove_entry(const char *path, const struct stat *info, int kind, struct FTW *where) {
-    (void)info, (void)kind, (void)where;
-    return remove(path);
-}
-
 static int measure_transfers(session *run, report *out) {
     TRY(measure_rates(run, out));
     return measure_load_among_stores(run, out);
@@ -287,16 +282,12 @@ static int measure_transfers(session *run, report *out) {
 
 /* Runs a part in a new directory, which is gone afterwards whatever happens. */
 static int in_scratch(session *run, int (*part)(session *, report *), report *out) {
-    const char *parent = run->options->ssd_dir;
-    snprintf(run->directory, sizeof run->directory, "%s/kvtier-bench.XXXXXX", parent);
-    if ((mkdir(parent, 0700) != 0 && errno != EEXIST) || !mkdtemp(run->directory))
-        return cli_fail(CLI_USAGE, "cannot make a directory in %s: %s", parent, strerror(errno));
+    TRY(rig_make_directory(run->options->ssd_dir, run->directory));
     int status = part(run, out);
     rig_close(&run->large);
     rig_close(&run->small);
     rig_close(&run->tiny);
-    if (nftw(run->directory, remove_entry, 4, FTW_DEPTH | FTW_PHYS) == 0) return status;
-    return cli_fail(CLI_FAILED, "cannot remove %s: %s", run->directory, strerror(errno));
+    return rig_remove_directory(run->directory, status);
 }
 
 int bench_ssd(const bench_options *options, report *out) {
