@@ -6,6 +6,7 @@
 
 #include <pthread.h>
 #include <stdatomic.h>
+#include <string.h>
 
 enum { MOST_BLOCKS = 10000 };
 
@@ -149,42 +150,54 @@ static double probe_rate(kvt_cache *cache, kvt_key (*prompts)[PROBED_BLOCKS]) {
     return PROBES / measure_seconds_since(start_ns);
 }
 
-int bench_probes(uint64_t runs, report *out) {
-    static writer w;
-    static kvt_key prompts[CONVERSATIONS][PROBED_BLOCKS];
-    open_client(&w.user, (uint64_t)2 * CONVERSATIONS * WRITTEN_BLOCKS);
-    set_keys(&w.user, 0, SYSTEM_BLOCKS, 0);
+static void open_writer(writer *w, kvt_key (*prompts)[PROBED_BLOCKS]) {
+    open_client(&w->user, (uint64_t)2 * CONVERSATIONS * WRITTEN_BLOCKS);
+    set_keys(&w->user, 0, SYSTEM_BLOCKS, 0);
     for (int i = 0; i < 4 * CONVERSATIONS; i++) {
-        write_one(&w);
-        for (int at = 0; at < PROBED_BLOCKS; at++) prompts[i % CONVERSATIONS][at] = w.user.keys[at];
+        write_one(w);
+        memcpy(prompts[i % CONVERSATIONS], w->user.keys, sizeof *prompts);
     }
+}
 
-    double alone[BENCH_MAX_RUNS], beside[BENCH_MAX_RUNS], writes[BENCH_MAX_RUNS];
-    int status = CLI_OK;
-    for (uint64_t run = 0; status == CLI_OK && w.user.status == KVT_OK && run < runs; run++) {
-        alone[run] = probe_rate(w.user.cache, prompts);
-        uint64_t before = w.requests, start_ns = measure_now_ns();
-        pthread_t thread;
-        w.stop = false;
-        if (pthread_create(&thread, NULL, write_until_stopped, &w)) {
-            status = cli_fail(CLI_FAILED, "cannot start a thread");
-            break;
-        }
-        beside[run] = probe_rate(w.user.cache, prompts);
-        w.stop = true;
-        pthread_join(thread, NULL);
-        writes[run] = (double)(w.requests - before) / measure_seconds_since(start_ns);
-        if (alone[run] == 0 || beside[run] == 0)
-            status = cli_fail(CLI_FAILED, "a probe missed blocks that are cached");
+/* As probe_rate, while `w` writes. */
+static double probe_rate_beside(writer *w, kvt_cache *cache, kvt_key (*prompts)[PROBED_BLOCKS],
+                                double *writes_per_s) {
+    uint64_t before = w->requests, start_ns = measure_now_ns();
+    pthread_t thread;
+    w->stop = false;
+    if (pthread_create(&thread, NULL, write_until_stopped, w)) return 0;
+    double rate = probe_rate(cache, prompts);
+    w->stop = true;
+    pthread_join(thread, NULL);
+    *writes_per_s = (double)(w->requests - before) / measure_seconds_since(start_ns);
+    return w->user.status == KVT_OK ? rate : 0;
+}
+
+/* A writer on another cache shows what the processors share anyway, such as one core. */
+int bench_probes(uint64_t runs, report *out) {
+    static writer own, other;
+    static kvt_key prompts[CONVERSATIONS][PROBED_BLOCKS];
+    open_writer(&own, prompts);
+    open_writer(&other, prompts);
+    double alone[BENCH_MAX_RUNS], beside[BENCH_MAX_RUNS], apart[BENCH_MAX_RUNS];
+    double writes[BENCH_MAX_RUNS];
+    bool worked = true;
+    for (uint64_t run = 0; worked && run < runs; run++) {
+        alone[run] = probe_rate(own.user.cache, prompts);
+        apart[run] = probe_rate_beside(&other, own.user.cache, prompts, &writes[run]);
+        beside[run] = probe_rate_beside(&own, own.user.cache, prompts, &writes[run]);
+        worked = alone[run] > 0 && apart[run] > 0 && beside[run] > 0;
     }
-    kvt_close(w.user.cache);
-    if (status != CLI_OK || w.user.status != KVT_OK) return CLI_FAILED;
+    kvt_close(own.user.cache);
+    kvt_close(other.user.cache);
+    if (!worked) return cli_fail(CLI_FAILED, "a writer failed, or a probe missed cached blocks");
 
     double rate = measure_median(alone, runs);
     report_object(out, "probes");
     report_number(out, "alone_per_s", rate);
     report_number(out, "writer_requests_per_s", measure_median(writes, runs));
     report_number(out, "beside_writer_over_alone", measure_median(beside, runs) / rate);
+    report_number(out, "beside_other_cache_over_alone", measure_median(apart, runs) / rate);
     report_end(out);
     return CLI_OK;
 }

@@ -8,18 +8,16 @@ _Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "keys and stores are l
 
 /* Seeds keep the kinds of input apart. Fields use their own number, from 1. */
 enum { SEED_TOKENS = 0, SEED_LINK = 1 << 16 };
+enum { USUAL_BLOCK_TOKENS = 16 };
 
 static kvt_key hash(const void *data, size_t bytes, uint64_t seed) {
     XXH128_hash_t sum = XXH3_128bits_withSeed(data, bytes, seed);
     return (kvt_key){sum.low64, sum.high64};
 }
 
-/* Content is hashed on its own and then linked to its parent: the processor overlaps the long
- * hashes of successive blocks, and only this short one waits for the one before. */
-static inline kvt_key link_to(kvt_key parent, kvt_key content) {
+static kvt_key link_to(kvt_key parent, kvt_key content) {
     kvt_key both[2] = {parent, content};
-    XXH128_hash_t sum = XXH3_128bits_withSeed(both, sizeof both, SEED_LINK);
-    return (kvt_key){sum.low64, sum.high64};
+    return hash(both, sizeof both, SEED_LINK);
 }
 
 kvt_key kvt_key_with(kvt_key base, kvt_field field, const void *data, size_t bytes) {
@@ -28,26 +26,38 @@ kvt_key kvt_key_with(kvt_key base, kvt_field field, const void *data, size_t byt
     return link_to(link_to(base, label), hash(data ? data : "", bytes, (uint64_t)field));
 }
 
-/* Inlined with a constant size, XXH3 sheds its branches on length. */
-__attribute__((always_inline)) static inline void
-chain(kvt_key parent, const uint32_t *tokens, size_t blocks, size_t block_tokens, kvt_key *keys) {
-    for (size_t i = 0; i < blocks; i++, tokens += block_tokens) {
+/* The usual block is one hash of its parent and its tokens. Inlined with a constant size, XXH3
+ * sheds its branches, and needs the parent last, so that successive blocks overlap. */
+__attribute__((flatten)) static void chain_usual(kvt_key parent, const uint32_t *tokens,
+                                                 size_t blocks, kvt_key *keys) {
+    struct {
+        kvt_key parent;
+        uint32_t tokens[USUAL_BLOCK_TOKENS];
+    } block;
+    const void *secret = XXH3_kSecret;
+    for (size_t i = 0; i < blocks; i++, tokens += USUAL_BLOCK_TOKENS) {
+        /* The default secret, hidden from the compiler: reading it beats 64-bit immediates. */
+        __asm__ volatile("" : "+r"(secret));
+        block.parent = parent;
+        memcpy(block.tokens, tokens, sizeof block.tokens);
         XXH128_hash_t sum =
-            XXH3_128bits_withSeed(tokens, block_tokens * sizeof *tokens, SEED_TOKENS);
-        keys[i] = parent = link_to(parent, (kvt_key){sum.low64, sum.high64});
+            XXH3_128bits_withSecret(&block, sizeof block, secret, sizeof XXH3_kSecret);
+        keys[i] = parent = (kvt_key){sum.low64, sum.high64};
     }
 }
 
-__attribute__((flatten)) kvt_status kvt_keys_from_tokens(kvt_key parent, const uint32_t *tokens,
-                                                         size_t n_tokens, uint32_t block_tokens,
-                                                         kvt_key *keys) {
+kvt_status kvt_keys_from_tokens(kvt_key parent, const uint32_t *tokens, size_t n_tokens,
+                                uint32_t block_tokens, kvt_key *keys) {
     if (block_tokens == 0) return kvi_fail(KVT_INVALID, "block_tokens is 0");
     size_t blocks = n_tokens / block_tokens;
     if (blocks && (!tokens || !keys)) return kvi_fail(KVT_INVALID, "tokens or keys is NULL");
-    if (block_tokens == 16)
-        chain(parent, tokens, blocks, 16, keys);
-    else
-        chain(parent, tokens, blocks, block_tokens, keys);
+    if (block_tokens == USUAL_BLOCK_TOKENS) {
+        chain_usual(parent, tokens, blocks, keys);
+        return KVT_OK;
+    }
+    for (size_t i = 0; i < blocks; i++, tokens += block_tokens)
+        keys[i] = parent =
+            link_to(parent, hash(tokens, block_tokens * sizeof *tokens, SEED_TOKENS));
     return KVT_OK;
 }
 

@@ -2,7 +2,7 @@
  * the tree, so the tree never has a GPU copy that is pending. */
 #include <inttypes.h>
 
-#include "cache/lease.h"
+#include "cache/load.h"
 #include "cache/match.h"
 #include "cache/tiers.h"
 
@@ -38,12 +38,19 @@ void kvi_owned_adopt(kvt_cache *cache, kvi_lease *lease) {
     }
 }
 
+static uint32_t hole_end(const uint32_t *ids, uint32_t at, uint32_t to) {
+    /* It usually reaches the end, which one comparison shows. */
+    if (at < to && !memcmp(ids + at, ids + at + 1, (to - at - 1) * sizeof *ids)) return to;
+    while (at < to && ids[at] == KVT_NO_BLOCK) at++;
+    return at;
+}
+
 /* Counts the blocks of [from, to) that have no id, and with `fill` gives them one. */
 static uint32_t holes(kvt_cache *cache, kvi_claim *claim, uint32_t from, uint32_t to, bool fill) {
     uint32_t count = 0;
-    for (uint32_t at = from; at < to; at++) {
-        uint32_t start = at;
-        while (at < to && claim->ids[at] == KVT_NO_BLOCK) at++;
+    for (uint32_t at = from; at < to;) {
+        uint32_t start = at + kvi_ids_present(claim->ids + at, to - at);
+        at = hole_end(claim->ids, start, to);
         count += at - start;
         if (!fill || at == start) continue;
         kvi_slots_take(cache->slots[KVT_GPU], at - start, claim->ids + start);

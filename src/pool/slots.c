@@ -7,6 +7,10 @@
 enum { MAX_LEVELS = 6, EXTENTS_TRIED = 8 };
 #define NO_SLOT UINT32_MAX
 
+/* Slot numbers are written and compared four at a time. */
+typedef uint32_t quad __attribute__((vector_size(16)));
+#define FROM(first) ((quad){0, 1, 2, 3} + (first))
+
 /* Level 0 has a bit for each free slot; each level above, a bit for each word that is not 0. */
 struct kvi_slots {
     uint32_t count, free_count;
@@ -116,6 +120,15 @@ static uint32_t best_start(const kvi_slots *slots, uint32_t count) {
     return slots->cursor;
 }
 
+/* May write on up to `room`, which saves the loop a tail: the next extent overwrites it. */
+static void write_extent(uint32_t *to, uint32_t first, uint32_t length, uint32_t room) {
+    uint32_t i = 0;
+    for (quad next = FROM(first); i < length && i + 16 <= room; i += 16)
+        for (uint32_t part = 0; part < 16; part += 4, next += 4)
+            memcpy(to + i + part, &next, sizeof next);
+    for (; i < length; i++) to[i] = first + i;
+}
+
 void kvi_slots_take(kvi_slots *slots, uint32_t count, uint32_t *taken) {
     if (!count) return;
     uint32_t at = best_start(slots, count);
@@ -124,7 +137,7 @@ void kvi_slots_take(kvi_slots *slots, uint32_t count, uint32_t *taken) {
         at = next_free(slots, at);
         uint32_t length = extent_length(slots, at, count);
         mark_extent(slots, at, length, false);
-        for (uint32_t i = 0; i < length; i++) taken[i] = at + i;
+        write_extent(taken, at, length, count);
         taken += length;
         count -= length;
         at += length;
@@ -138,20 +151,24 @@ void kvi_slots_claim(kvi_slots *slots, uint32_t slot) {
 }
 
 static uint32_t consecutive(const uint32_t *given, uint32_t count) {
-    enum { STRIDE = 16 }; /* a loop without an exit, which the compiler vectorises */
     uint32_t length = 0;
-    for (; length + STRIDE <= count; length += STRIDE) {
-        const uint32_t *part = given + length;
-        uint32_t expected = given[0] + length, differ = 0;
-#pragma GCC unroll 1
-        for (uint32_t i = 0; i < STRIDE; i++) differ |= part[i] ^ (expected + i);
-        if (differ) break;
+    for (quad expected = FROM(given[0]); length + 16 <= count; length += 16) {
+        quad differ = {0}, seen;
+        for (uint32_t part = 0; part < 16; part += 4, expected += 4) {
+            memcpy(&seen, given + length + part, sizeof seen);
+            differ |= seen ^ expected;
+        }
+        uint64_t halves[2];
+        memcpy(halves, &differ, sizeof halves);
+        if (halves[0] | halves[1]) break;
     }
     while (length < count && given[length] == given[0] + length) length++;
     return length;
 }
 
 void kvi_slots_give(kvi_slots *slots, const uint32_t *given, uint32_t count) {
+    /* What is evicted is cold, and the scan's branches would wait for one line at a time. */
+    for (uint32_t i = 0; i < count; i += 16) __builtin_prefetch(given + i);
     slots->free_count += count;
     while (count) {
         uint32_t length = consecutive(given, count);

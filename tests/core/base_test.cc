@@ -37,7 +37,7 @@ TEST(Keys, AnotherProcessOrReleaseHashesThePromptAlike) {
     kvt_key space = with({}, KVT_FIELD_MODEL, "model");
     EXPECT_EQ(pair(space), Pair(0xbae970667c130fcc, 0xa8c566300000ac6b));
     EXPECT_EQ(pair(hash(space, counting(40), 16).back()),
-              Pair(0x75c6a990dec2c76f, 0xcd24233f104af728));
+              Pair(0xf4d7a8b22fdbdd37, 0xede49973912d61d5));
     EXPECT_EQ(pair(hash(space, counting(1024), 512).back()),
               Pair(0x7cfd44ff21874b5b, 0xa08868dfb384072b));
 }
