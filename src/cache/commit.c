@@ -78,10 +78,13 @@ static kvt_status draft_group(const commit *c, uint32_t g, uint64_t budget, uint
     /* Of a window or state group, the last blocks are the likeliest to be resumed from. */
     uint64_t skipped = offer->nodes && *lacking > budget ? *lacking - budget : 0;
     *lacking = 0;
+    /* Under write-back the host and the SSD are one tier, and a copy in either is enough. */
+    unsigned enough = c->cache->index->write_back ? kvi_usable(c->cache) & KVI_BIT(KVT_SSD) : 0;
     for (kvi_node *node = kvi_claim_path(offer, offer->nodes ? offer->first : 0, offer->count);
          node; node = node->down) {
         kvi_state state = kvi_node_state(node);
-        if (kvi_node_start(node) < offer->first || node->tags & KVI_BIT(c->tier)) {
+        if (kvi_node_start(node) < offer->first || node->tags & KVI_BIT(c->tier) ||
+            state.ready & enough) {
             bool is_gap = !((state.ready | state.pending) & KVI_LOWER_TIERS);
             if (is_gap && !offer->nodes) break; /* nothing after it could be hit */
             continue;
@@ -213,6 +216,8 @@ static kvt_status run(commit *c, kvt_table *theirs, kvi_fence **fence, kvt_ticke
     }
 
     c->lease->loaded = true;
+    cache->announced -= c->lease->announced;
+    c->lease->announced = 0;
     kvi_lease_unlock_lower(cache, c->lease);
     cache->stats.dropped_stores += dropped;
     if (is_current) touch(c);

@@ -32,6 +32,7 @@ void kvi_lease_free(kvt_cache *cache, kvi_lease *lease) {
         if (cache->owned) kvi_owned_give_back(cache, claim, claim->first, claim->count);
         kvi_claim_end(cache->index, claim, lease->locks);
     }
+    cache->announced -= lease->announced;
     if (lease->is_pin) {
         kvi_list_remove(&lease->link);
         cache->stats.pinned_blocks -= lease->pinned_blocks;
@@ -118,11 +119,15 @@ static void record_use(kvt_cache *cache, kvi_lease *lease, const kvt_request *re
         }
         uint32_t from = group->needs_blocks ? used.first : 0;
         kvi_lease_touch(cache, lease, kvi_claim_path(&used, from, UINT32_MAX), true);
+        if (cache->index->write_back && !group->needs_blocks)
+            lease->announced +=
+                request->n_keys / group->keys_per_block - (used.tail ? kvi_node_end(used.tail) : 0);
     }
 
     if (cache->recorder)
         kvi_recorder_add(cache->recorder, request->keys, request->n_keys, request->total_tokens,
                          cache->now_us);
+    cache->announced += lease->announced;
     cache->stats.requests++;
     cache->stats.request_tokens += request->total_tokens;
     for (int tier = 0; tier < KVT_TIERS; tier++)

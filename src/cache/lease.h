@@ -15,6 +15,7 @@ typedef struct kvi_lease {
     struct kvi_job *load; /* while it runs */
 
     uint32_t have_tokens, total_tokens;
+    uint32_t announced; /* its part of the cache's count */
     kvt_match match;
     uint32_t n_spans;
     kvi_span spans[KVI_MAX_SPANS];

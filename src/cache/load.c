@@ -127,7 +127,7 @@ static kvt_status draft_node(kvt_cache *cache, kvi_node *node, const kvt_table *
 /* `tables` is NULL when the lease has the ids. A failure changes nothing. */
 static kvt_status start(kvt_cache *cache, kvi_job *job, const kvt_table *tables, uint32_t hit) {
     kvi_lease *lease = job->lease;
-    uint64_t host_room = kvi_tier_room(cache, KVT_HOST);
+    uint64_t host_room = kvi_write_promotion_room(cache);
     kvi_draft_clear(cache);
     for (uint32_t g = 0; g < cache->n_groups; g++) {
         const kvi_claim *claim = &lease->claims[g];

@@ -163,7 +163,7 @@ static kvt_status start_promotion(kvt_cache *cache, kvi_job *job, const kvi_leas
     /* Half of the host stays free of guesses, for the requests that are running. */
     uint64_t arriving = cache->index->tagged[KVT_HOST] - cache->index->ready[KVT_HOST];
     uint64_t half = kvi_ceil_div(cache->config->slots[KVT_HOST], 2);
-    uint64_t budget = KVI_MIN(kvi_tier_room(cache, KVT_HOST), half - KVI_MIN(arriving, half));
+    uint64_t budget = KVI_MIN(kvi_write_promotion_room(cache), half - KVI_MIN(arriving, half));
     kvi_draft_clear(cache);
     for (uint32_t g = 0; g < cache->n_groups; g++) {
         const kvi_claim *claim = &hit->claims[g];

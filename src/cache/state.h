@@ -68,6 +68,7 @@ struct kvt_cache {
 
     uint64_t writing[KVT_TIERS]; /* blocks of background writes in flight */
     uint64_t largest_fill;       /* of host slots by one transfer, lately */
+    uint64_t announced;          /* write-back: new blocks that open leases are yet to commit */
     bool flushing;
     bool writes_paused; /* for want of memory, until the next call */
 
@@ -117,6 +118,10 @@ void kvi_restore_end(kvt_cache *cache);
 
 /* Plans what the write policy owes, as far as the limit on writes in flight allows (write.c). */
 void kvi_write_some(kvt_cache *cache);
+
+/* The host slots that blocks from below may take: under write-back, none whose block would be lost
+ * (write.c). */
+uint64_t kvi_write_promotion_room(const kvt_cache *cache);
 
 /* Tags a node that has just been used or stored, if it is owed to a lower tier (write.c). */
 void kvi_write_owe(kvt_cache *cache, kvi_node *node);

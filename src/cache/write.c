@@ -7,8 +7,10 @@
 #define HALF_BYTES (128u << 20)
 #define HALVES_IN_SOURCE 8
 
-/* Write-back keeps at least this share of the host written, so that eviction loses nothing. */
+/* Write-back keeps a share of the host written, so that eviction loses nothing. That share is held
+ * twice, so it is small: larger stores are announced when their request is admitted. */
 #define LEAST_WRITTEN_SHARE 32
+#define MOST_WRITTEN_SHARE 16
 
 void kvi_write_owe(kvt_cache *cache, kvi_node *node) {
     kvi_index *index = cache->index;
@@ -24,14 +26,29 @@ void kvi_write_owe(kvt_cache *cache, kvi_node *node) {
         kvi_index_set_dirty(index, node, KVT_REMOTE, true);
 }
 
+/* Host slots that hold no block which only the host has, and that none is on its way to. */
+static uint64_t written_room(const kvt_cache *cache) {
+    const kvi_index *index = cache->index;
+    uint64_t host = cache->config->slots[KVT_HOST];
+    uint64_t arriving = index->tagged[KVT_HOST] - index->ready[KVT_HOST];
+    return host - KVI_MIN(host, index->tagged[KVI_DIRTY(KVT_SSD)] + arriving);
+}
+
+uint64_t kvi_write_promotion_room(const kvt_cache *cache) {
+    uint64_t room = kvi_tier_room(cache, KVT_HOST);
+    if (!cache->index->write_back || !(kvi_usable(cache) & KVI_BIT(KVT_SSD))) return room;
+    uint64_t written = written_room(cache);
+    return KVI_MIN(room, written - KVI_MIN(written, cache->announced));
+}
+
 static bool is_due(const kvt_cache *cache, kvt_tier tier) {
     const kvi_index *index = cache->index;
     uint64_t dirty = index->tagged[KVI_DIRTY(tier)];
     if (!dirty || tier != KVT_SSD || !index->write_back || cache->flushing) return dirty;
     uint64_t host = cache->config->slots[KVT_HOST];
-    uint64_t arriving = index->tagged[KVT_HOST] - index->ready[KVT_HOST];
     uint64_t reserve = KVI_MAX(host / LEAST_WRITTEN_SHARE, cache->largest_fill);
-    return dirty + arriving + KVI_MIN(reserve, kvi_ceil_div(host, 2)) > host;
+    reserve = KVI_MIN(reserve, kvi_ceil_div(host, MOST_WRITTEN_SHARE));
+    return written_room(cache) < KVI_MAX(reserve, cache->announced);
 }
 
 /* False if the tier has the node already, or nothing can supply it. */
@@ -54,11 +71,19 @@ static kvt_status start_draft(kvt_cache *cache, kvt_tier tier) {
     return KVT_OK;
 }
 
-/* Writes the path from its top: after a restart, a block is no use without those before it. */
+/* Writes the path from its top: after a restart, a block is no use without those before it.
+ * Write-back leaves out those that were last used with the leaf: their turn comes soon, and until
+ * then they would be held twice. */
 static kvt_status write_path(kvt_cache *cache, kvt_tier tier, kvi_node *leaf, uint64_t budget) {
     kvi_route route;
+    bool demotes = tier == KVT_SSD && cache->index->write_back && !cache->flushing;
+    uint64_t piece = kvi_ceil_div(cache->config->slots[KVT_HOST], LEAST_WRITTEN_SHARE);
+    piece = KVI_MIN(piece, budget);
+    if (demotes && piece < kvi_node_blocks(leaf))
+        (void)kvi_index_split(cache->index, leaf, kvi_node_end(leaf) - (uint32_t)piece);
     for (kvi_node *node = kvi_node_path(leaf, 0, UINT32_MAX); node && budget; node = node->down)
-        if (find_route(cache, node, tier, &route))
+        if ((!demotes || node == leaf || node->use.last != leaf->use.last) &&
+            find_route(cache, node, tier, &route))
             KVI_TRY(kvi_draft_add(cache, node, route, NULL, &budget));
     KVI_TRY(start_draft(cache, tier));
     for (kvi_node *node = leaf; !kvi_node_is_root(node); node = node->parent) {
