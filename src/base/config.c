@@ -179,11 +179,3 @@ kvt_status kvi_config_new(const kvt_config *user, kvi_config **out) {
     *out = config;
     return KVT_OK;
 }
-
-kvt_status kvt_config_check(const kvt_config *user, uint64_t blocks[KVT_TIERS]) {
-    kvi_config *config;
-    KVI_TRY(kvi_config_new(user, &config));
-    for (int tier = 0; blocks && tier < KVT_TIERS; tier++) blocks[tier] = config->slots[tier];
-    free(config);
-    return KVT_OK;
-}

@@ -118,6 +118,16 @@ kvt_status kvt_get_stats(kvt_cache *cache, kvt_stats *out) {
 
 /* ---- Opening and closing ---- */
 
+kvt_status kvt_config_check(const kvt_config *user, uint64_t blocks[KVT_TIERS]) {
+    kvi_config *config;
+    KVI_TRY(kvi_config_new(user, &config));
+    kvt_status status = kvi_policy_check(config->user.policy);
+    for (int tier = 0; status == KVT_OK && blocks && tier < KVT_TIERS; tier++)
+        blocks[tier] = config->slots[tier];
+    free(config);
+    return status;
+}
+
 static void read_config(kvt_cache *cache) {
     const kvi_config *config = cache->config;
     cache->n_groups = config->user.n_groups;

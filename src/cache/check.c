@@ -102,15 +102,18 @@ static kvt_status check_all(census *all) {
     kvt_cache *cache = all->cache;
     note_locks(all);
     KVI_TRY(kvi_index_check(cache->index, all->held, all->n_held, visit, all));
+    uint64_t announced = 0;
     for (uint32_t i = 0; i < cache->leases.capacity; i++) {
         const kvi_lease *lease = cache->leases.entries[i].object;
         REQUIRE(!lease || !lease->released || lease->load);
+        if (lease) announced += lease->announced;
         for (uint32_t g = 0; lease && cache->owned && !lease->is_pin && g < cache->n_groups; g++)
             KVI_TRY(check_ids(all, lease, &lease->claims[g]));
     }
     for (uint32_t i = 0; i < cache->plans.capacity; i++)
         if (cache->plans.entries[i].object)
             KVI_TRY(check_transfer(all, cache->plans.entries[i].object));
+    REQUIRE(announced == cache->announced);
     /* Invariant 5: a job that waits has a transfer to wake it. */
     REQUIRE(kvi_list_empty(&cache->waiting) || cache->plans.used);
     for (kvt_tier tier = KVT_GPU; tier < KVT_TIERS; tier++) {

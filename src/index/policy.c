@@ -57,13 +57,21 @@ static kvt_status start_learning(kvi_policy *policy, const kvi_config *config) {
     return policy->history && policy->model ? KVT_OK : kvi_no_memory("the policy's history");
 }
 
-kvt_status kvi_policy_new(const kvi_config *config, kvi_policy **policy) {
-    const char *name = config->user.policy ? config->user.policy : names[ADAPTIVE];
+static ordering ordering_of(const char *name) {
     ordering order = ADAPTIVE;
-    while (order < ORDERINGS && strcmp(name, names[order]) != 0) order++;
-    if (order == ORDERINGS)
-        return kvi_fail(KVT_INVALID, "unknown policy \"%s\": use adaptive, lru, lfu, slru or fifo",
-                        name);
+    while (name && order < ORDERINGS && strcmp(name, names[order]) != 0) order++;
+    return order;
+}
+
+kvt_status kvi_policy_check(const char *name) {
+    if (ordering_of(name) < ORDERINGS) return KVT_OK;
+    return kvi_fail(KVT_INVALID, "unknown policy \"%s\": use adaptive, lru, lfu, slru or fifo",
+                    name);
+}
+
+kvt_status kvi_policy_new(const kvi_config *config, kvi_policy **policy) {
+    KVI_TRY(kvi_policy_check(config->user.policy));
+    ordering order = ordering_of(config->user.policy);
     kvi_policy *made = calloc(1, sizeof *made);
     if (!made) return kvi_no_memory("the policy");
     made->order = order;

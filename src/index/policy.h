@@ -25,6 +25,8 @@ typedef struct kvi_span {
     uint32_t class_id;
 } kvi_span;
 
+kvt_status kvi_policy_check(const char *name);
+
 /* Takes the name, block_tokens, write policy and slots from the config, which outlives it. */
 kvt_status kvi_policy_new(const kvi_config *config, kvi_policy **policy);
 void kvi_policy_free(kvi_policy *policy);

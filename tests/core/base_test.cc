@@ -113,6 +113,7 @@ TEST(Config, BadSettingsAreNamed) {
         kvt_config config = tiers(0, 8);
         spoil(config);
         kvt_cache *cache = nullptr;
+        EXPECT_EQ(kvt_config_check(&config, nullptr), KVT_INVALID) << cause;
         EXPECT_EQ(kvt_open_scheduler(&config, &cache), KVT_INVALID) << cause;
         EXPECT_TRUE(has(kvt_last_error(), cause)) << kvt_last_error();
         EXPECT_EQ(cache, nullptr);
