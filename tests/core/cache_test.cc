@@ -144,6 +144,26 @@ TEST(Cache, StaleHandlesAndBadCallsAreErrors) {
     world.sync();
 }
 
+TEST(Cache, CallsOfTheOtherModeAreRefusedByName) {
+    World owned(tiers(16, 16)), borrowed(tiers(0, 16));
+    Session ours = owned.start(A), theirs = borrowed.start(A), having = {A};
+    having.have_tokens = 4;
+    auto refused = [](kvt_status status, const char *cause) {
+        return status == KVT_INVALID && has(kvt_last_error(), cause);
+    };
+    auto commit = [](World &world, Session &session, const Keys &keys, kvt_table *table) {
+        return kvt_commit(world.cache, session.lease, keys.data(), uint32_t(keys.size()), table,
+                          nullptr, nullptr);
+    };
+    kvt_table empty = {sizeof empty, 0, 8, nullptr};
+    EXPECT_TRUE(refused(owned.acquire(having), "have_tokens"));
+    EXPECT_TRUE(refused(commit(owned, ours, A, &empty), "no block tables"));
+    EXPECT_TRUE(refused(commit(owned, ours, prompt(1, 9), nullptr), "append first"));
+    EXPECT_TRUE(refused(commit(borrowed, theirs, A, nullptr), "needs a block table"));
+    EXPECT_TRUE(refused(commit(borrowed, theirs, A, &empty), "no ids"));
+    EXPECT_TRUE(refused(kvt_append(borrowed.cache, theirs.lease, 99), "borrowed mode"));
+}
+
 TEST(Cache, ACompletionThatDoesNotFitIsRefused) {
     World world(tiers(0, 8));
     world.offer(A);
@@ -245,6 +265,21 @@ TEST(Groups, TheHitEndsWhereTheWindowSurvives) {
     EXPECT_EQ(world.hit(first(A, 7)), 0u);
     world.start(A);
     EXPECT_EQ(world.flights.at(world.only_plan()).moves.size(), 8u + 2u);
+}
+
+TEST(Groups, AfterAShortLoadTheEngineComputesIntoBlocksOfItsOwn) {
+    World world(tiers(24, 64), {group(KVT_GROUP_FULL), group(KVT_GROUP_WINDOW, 0, 5)});
+    world.serve(A);
+    world.serve(B);
+    Session session = world.start(A);
+    world.finish(world.only_plan(), {KVT_DEVICE, 0, KVT_GPU});
+    ASSERT_EQ(world.result(session.load).hit_tokens, 0u);
+    EXPECT_EQ(kvt_commit(world.cache, session.lease, A.data(), 8, nullptr, nullptr, nullptr),
+              KVT_INVALID);
+    ASSERT_OK(world.take_hit(session, 0));
+    EXPECT_EQ(world.stats().locked_blocks, 0u);
+    ASSERT_OK(world.commit(session, 8));
+    world.check_computed(session);
 }
 
 TEST(Groups, ALoadSkipsAWindowBlockThatTheEngineDoesNotWant) {

@@ -13,8 +13,9 @@ class Index : public testing::Test {
 protected:
     void TearDown() override { kvt_close(cache); }
 
-    void open(uint64_t host_blocks, uint64_t ssd_blocks = 0) {
+    void open(uint64_t host_blocks, uint64_t ssd_blocks = 0, const char *policy = "lru") {
         kvt_config config = tiers(0, host_blocks, ssd_blocks);
+        config.policy = policy;
         config.device = KVT_DEVICE_NONE;
         ASSERT_OK(kvt_open(&config, nullptr, &cache));
     }
@@ -79,6 +80,22 @@ TEST_F(Index, EvictsExactlyAsABlockByBlockLruList) {
         ASSERT_EQ(stats().cached_blocks, order.size());
         ASSERT_OK(shim_check(cache));
     }
+}
+
+// Large enough for a history, so that runs are cut by class and leaves are ranked again.
+TEST_F(Index, StaysSoundWhileThePolicyLearns) {
+    open(1000, 4000, "adaptive");
+    std::mt19937 random(4);
+    std::vector<Keys> prompts(300);
+    for (uint32_t i = 0; i < 4000; i++) {
+        Keys keys = prompt(i, random() % 10, continuation(random, prompts, 100));
+        prompts[random() % prompts.size()] = keys;
+        serve(keys);
+        ASSERT_EQ(probe(keys), keys.size());
+        ASSERT_OK(i % 40 ? KVT_OK : shim_check(cache));
+    }
+    EXPECT_GT(stats().history_bytes, 0u);
+    EXPECT_GT(stats().evicted_blocks[KVT_SSD], 0u);
 }
 
 TEST_F(Index, EvictionTrimsJustWhatIsNeeded) {

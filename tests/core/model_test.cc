@@ -31,6 +31,7 @@ public:
           faulty(seed % 4 != 0), starved(seed % 4 == 1) {}
 
     void step() {
+        if (chance(world.leaves_plans ? 15 : 4)) world.leaves_plans = !world.leaves_plans;
         uint32_t dice = below(100);
         if (dice < 14)
             admit();
@@ -51,6 +52,7 @@ public:
 
     void drain() {
         while (!actors.empty()) release();
+        world.leaves_plans = false;
         world.settle();
         for (kvt_ticket ticket : tickets) EXPECT_TRUE(world.results.erase(ticket));
         EXPECT_TRUE(world.results.empty());
@@ -225,7 +227,9 @@ private:
         uint32_t rank = below(world.ranks.size());
         if (flight.reports.count(rank) && !flight.reports.at(rank).lingering) return;
         Outcome outcome;
-        if (!flight.moves.empty() && (flight.cancelled ? chance(70) : faulty && chance(8))) {
+        if (!flight.moves.empty() &&
+            (flight.cancelled ? chance(70)
+                              : faulty && chance(flight.kind == KVT_PLAN_LOAD ? 25 : 6))) {
             static const kvt_status causes[] = {KVT_IO, KVT_CORRUPT, KVT_TIMED_OUT, KVT_DEVICE};
             outcome.status = flight.cancelled ? KVT_CANCELLED : causes[below(4)];
             outcome.arrived = below(flight.moves.size());
@@ -260,16 +264,16 @@ private:
                 *std::prev(tickets.end(), 1 + below(std::min<size_t>(3, tickets.size())));
             kvt_status expected = world.results.count(ticket) ? KVT_STALE : KVT_OK;
             EXPECT_EQ(attempt([&] { return kvt_cancel(world.cache, ticket); }), expected);
-        } else if (dice < 62) {
+        } else if (dice >= 58 && dice < 62) {
             kvt_ticket ticket = 0;
             ASSERT_OK(attempt([&] { return world.reset(&ticket); }));
             expect(ticket);
             actors.remove_if([](const Actor &actor) { return actor.is_pin; });
-        } else if (dice < 70 && !world.ranks[0].server.empty()) {
+        } else if (dice >= 62 && dice < 70 && !world.ranks[0].server.empty()) {
             auto &server = world.ranks[0].server;
             server.erase(std::next(server.begin(), below(server.size())));
             lost_on_server = true;
-        } else if (dice < 73) {
+        } else if (dice >= 70 && dice < 73) {
             for (const Actor &actor : actors)
                 if (actor.phase == Phase::loading) tickets.erase(actor.session.load);
             actors.clear();
@@ -326,7 +330,7 @@ void run_seed(uint32_t seed, Coverage &coverage) {
     auto size = [&](unsigned on_percent, unsigned least) {
         return random() % 100 < on_percent ? (least + random() % 40) * groups.size() : 0;
     };
-    uint64_t gpu = size(50, 20), host = size(80, 4), ssd = size(70, 20);
+    uint64_t gpu = size(50, 20) * 2 / 3, host = size(80, 4), ssd = size(70, 20);
     kvt_config config = tiers(gpu, host, ssd, random() % 3 == 0);
     config.policy = policies[random() % 5];
     config.write_policy = kvt_write_policy(random() % 3);

@@ -122,6 +122,15 @@ TEST(Loads, ThatFollowACancelledReadDoTheirOwn) {
     EXPECT_EQ(world.result(follower.load).hit_tokens, 8 * BLOCK_TOKENS);
 }
 
+TEST(Loads, ThatFollowAReadAllEndAtAReset) {
+    Spilled world;
+    Session leader = world.start(A), follower = world.start(A);
+    ASSERT_OK(world.reset());
+    EXPECT_EQ(world.result(follower.load).status, KVT_CANCELLED);
+    world.settle();
+    EXPECT_EQ(world.result(leader.load).hit_tokens, 0u);
+}
+
 TEST(Loads, ThatFollowASlowReadKeepTheirOwnDeadline) {
     Spilled world;
     world.start(A);
@@ -197,6 +206,17 @@ TEST(Failures, AFailingDiskRestsWhileTheHostGoesOn) {
     shim_set_clock(1 + 5000 * 1000);
     world.settle();
     EXPECT_EQ(world.held(later, KVT_SSD), 8u);
+}
+
+TEST(Failures, TheServerIsNotUsedAfterAResetThatDidNotRun) {
+    World world(tiers(0, 16, 0, true));
+    ASSERT_OK(world.reset());
+    world.finish(world.only_plan(), {KVT_NO_MEMORY});
+    shim_set_clock(uint64_t{1} << 40);
+    EXPECT_EQ(world.stats().in_service[KVT_REMOTE], 0u);
+    ASSERT_OK(world.reset());
+    world.settle();
+    EXPECT_EQ(world.stats().in_service[KVT_REMOTE], 1u);
 }
 
 TEST(Restart, KeepsWhatEveryRankHoldsAndFreesOrphans) {

@@ -326,7 +326,8 @@ void World::take_event(const kvt_event &event) {
 
 void World::sync() {
     kvt_plan plan = {sizeof plan};
-    while (kvt_next_plan(cache, &plan) == KVT_OK && plan.kind != KVT_PLAN_NONE) take_plan(plan);
+    while (!leaves_plans && kvt_next_plan(cache, &plan) == KVT_OK && plan.kind != KVT_PLAN_NONE)
+        take_plan(plan);
     size_t count;
     kvt_event event = {sizeof event};
     while (kvt_take_events(cache, &event, 1, &count) == KVT_OK && count) take_event(event);

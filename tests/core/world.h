@@ -118,6 +118,7 @@ public:
     std::map<kvt_ticket, kvt_result> results;
     std::vector<kvt_event> events; // for the test to clear
     uint64_t resets = 0, plans_seen = 0;
+    bool leaves_plans = false; // in the cache's outbox
 
 private:
     void open();
