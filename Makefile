@@ -22,7 +22,8 @@ CTEST = ctest --output-on-failure --no-tests=error -j $(JOBS)
 
 # $(call configure,TREE,FLAGS). The variable, unlike -G, leaves an existing tree's generator alone.
 configure = CMAKE_GENERATOR=Ninja cmake -S . -B $(1) --log-level=WARNING $(2) $(CMAKE_FLAGS)
-compile = cmake --build $(1) -j $(JOBS)
+# Where ccache is in use, a base directory lets the trees share what is generated inside each.
+compile = CCACHE_BASEDIR="$${CCACHE_BASEDIR:-$(abspath $(1))}" cmake --build $(1) -j $(JOBS)
 ASAN := address,undefined
 sanitized = -DKVTIER_SANITIZE=$(1) -DCMAKE_BUILD_TYPE=RelWithDebInfo \
             -DCMAKE_C_FLAGS_RELWITHDEBINFO='-O1 -g1' -DCMAKE_CXX_FLAGS_RELWITHDEBINFO=-g1

@@ -4,6 +4,14 @@ set(CMAKE_CXX_STANDARD_REQUIRED ON)
 find_package(GTest REQUIRED)
 include(GoogleTest)
 
+# GoogleTest's headers and macros take most of the time to compile and to lint. So the files of a
+# program are one translation unit, which is not optimised and is left out of UBSan.
+set(CMAKE_UNITY_BUILD ON)
+set(CMAKE_UNITY_BUILD_BATCH_SIZE 0)
+configure_file(.clang-tidy .clang-tidy COPYONLY) # for the units, which lie in the build tree
+add_compile_options(
+  "$<$<COMPILE_LANGUAGE:CXX>:-O0;-fno-sanitize=undefined;-Wno-missing-field-initializers>")
+
 # kvtier_test(NAME SOURCES... [WRAP function...] [LIBRARIES library...])
 #
 # A GoogleTest program on the static library, whose internal headers it may include from C. Every
@@ -14,9 +22,6 @@ function(kvtier_test name)
   add_executable(${name} ${arg_UNPARSED_ARGUMENTS} $<TARGET_OBJECTS:test_support>)
   target_include_directories(${name} PRIVATE ${PROJECT_SOURCE_DIR}/src ${PROJECT_SOURCE_DIR}/tests)
   target_link_libraries(${name} PRIVATE ${arg_LIBRARIES} kvtier_static GTest::gtest_main)
-  # Optimising GoogleTest's macros costs more time than it saves.
-  target_compile_options(${name} PRIVATE
-                         "$<$<COMPILE_LANGUAGE:CXX>:-O0;-Wno-missing-field-initializers>")
   foreach(function malloc calloc realloc aligned_alloc posix_memalign strdup ${arg_WRAP})
     target_link_options(${name} PRIVATE LINKER:--wrap=${function})
   endforeach()

@@ -5,11 +5,6 @@
 #include <stdio.h>
 #include <string.h>
 
-#pragma weak bench_index
-#pragma weak bench_copy
-#pragma weak bench_ssd
-#pragma weak bench_remote
-
 typedef struct bench_part {
     const char *name;
     int (*run)(const bench_options *options, report *out);
@@ -17,7 +12,6 @@ typedef struct bench_part {
 } bench_part;
 
 static int run_one(const bench_part *part, const bench_options *options, bool json) {
-    if (!part->run) return cli_fail(CLI_FAILED, "not built yet");
     if (part->missing) return cli_fail(CLI_USAGE, "bench %s needs %s", part->name, part->missing);
     report out;
     report_open(&out, json);
@@ -29,7 +23,6 @@ static int run_all(const bench_part *parts, const bench_options *options, bool j
     report out;
     report_open(&out, json);
     for (const bench_part *part = parts; part->name; part++) {
-        if (!part->run) continue;
         if (part->missing) {
             cli_note("bench %s is skipped: it needs %s", part->name, part->missing);
             continue;

@@ -7,8 +7,6 @@
 
 namespace {
 
-const Keys A = prompt(1, 8), B = prompt(2, 8);
-
 kvt_match probe(World &world, const kvt_request &request) {
     kvt_match match = {sizeof match};
     EXPECT_OK(kvt_probe(world.cache, &request, &match));

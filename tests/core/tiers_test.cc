@@ -3,8 +3,6 @@
 
 namespace {
 
-const Keys A = prompt(1, 8), B = prompt(2, 8);
-
 kvt_config writing(kvt_write_policy policy, uint64_t host, uint64_t ssd) {
     kvt_config config = tiers(0, host, ssd);
     config.write_policy = policy;

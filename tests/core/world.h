@@ -23,6 +23,7 @@ using Stamp = uint64_t; // 0: garbage
 
 // `blocks` keys after a prefix; equal names give equal keys.
 Keys prompt(uint64_t name, uint32_t blocks, Keys prefix = {});
+inline const Keys A = prompt(1, 8), B = prompt(2, 8);
 Keys first(const Keys &keys, uint32_t blocks);
 kvt_request request_for(const Keys &keys, uint32_t have_tokens = 0);
 kvt_config tiers(uint64_t gpu, uint64_t host, uint64_t ssd = 0, bool remote = false);

@@ -1,6 +1,4 @@
 set_property(DIRECTORY PROPERTY LABELS cuda)
-# UBSan is for the product. On GoogleTest's macros it only doubles the time to compile.
-add_compile_options(-fno-sanitize=undefined)
 
 function(add_skipped_test name why)
   add_test(NAME ${name} COMMAND ${CMAKE_COMMAND} -E echo "skipped: ${why}")
@@ -10,7 +8,6 @@ endfunction()
 # The conformance suite is compiled once, and linked with the real libraries and with the stand-ins.
 add_library(conformance OBJECT conformance_test.cc rig.cc)
 target_include_directories(conformance PUBLIC ${PROJECT_SOURCE_DIR}/include ${PROJECT_SOURCE_DIR}/src)
-target_compile_options(conformance PRIVATE -O0 -Wno-missing-field-initializers)
 target_link_libraries(conformance PRIVATE GTest::gtest)
 kvtier_test(device_conformance_test targets_real.cc LIBRARIES conformance)
 

@@ -8,7 +8,6 @@ if(KVTIER_HAVE_HIREDIS)
   add_executable(remote_end_to_end_test EXCLUDE_FROM_ALL end_to_end_test.cc)
   target_include_directories(remote_end_to_end_test PRIVATE ..)
   target_include_directories(remote_end_to_end_test SYSTEM PRIVATE ${HIREDIS_INCLUDE_DIR})
-  target_compile_options(remote_end_to_end_test PRIVATE -O0 -Wno-missing-field-initializers)
   target_link_libraries(remote_end_to_end_test PRIVATE kvtier test_command ${HIREDIS_LIBRARY}
                                                        ${YAJL_LIBRARY} GTest::gtest_main)
 else()

@@ -4,8 +4,6 @@ kvtier_test(ssd_test store_test.cc disk_test.cc cache_test.cc ranks_test.cc swee
             WRAP preadv pwritev fdatasync fallocate ftruncate io_uring_queue_init io_uring_submit)
 target_include_directories(ssd_test SYSTEM PRIVATE ${XXHASH_INCLUDE_DIR} ${YAJL_INCLUDE_DIR})
 target_compile_definitions(ssd_test PRIVATE FORMAT1_DIR="${CMAKE_CURRENT_SOURCE_DIR}/format1")
-# One translation unit, because most of a test file's compile time goes to GoogleTest's headers.
-set_target_properties(ssd_test PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
 
 find_program(PYTHON3 python3 REQUIRED)
 set(rounds ${PYTHON3} ${CMAKE_CURRENT_SOURCE_DIR}/rounds.py $<TARGET_FILE:kvtier_command>)

@@ -10,7 +10,6 @@ target_compile_definitions(test_command PRIVATE KVTIER_COMMAND="$<TARGET_FILE:kv
 add_dependencies(test_command kvtier_command kvtier_damaging)
 
 kvtier_test(tools_test input_test.cc replay_test.cc LIBRARIES kvtier_tools test_command)
-set_target_properties(tools_test PROPERTIES UNITY_BUILD ON)
 
 if(KVTIER_SANITIZE)
   set(sanitize -fsanitize=${KVTIER_SANITIZE})

@@ -24,6 +24,7 @@ target_link_options(standin_cudart PRIVATE
 
 if(have_nccl)
   add_standin(nccl 2 nccl.cc)
+  set_target_properties(standin_nccl PROPERTIES UNITY_BUILD OFF) # it has only the one file
   target_link_libraries(standin_nccl PRIVATE standin_cudart)
   target_include_directories(standin_nccl SYSTEM PRIVATE ${NCCL_INCLUDE_DIR})
 endif()
