@@ -18,14 +18,13 @@
 #include "base/thread.h"
 #include "base/util.h"
 
-#define ID_TOKENS 512u
 #define ID_BITS 53 /* what every JSON reader holds exactly */
 #define ID_CHARS 17u
-#define LINE_CHARS 128u /* of a line without its ids */
+#define LINE_CHARS 160u /* of a line without its ids */
 #define QUEUE_WORDS (2u << 20)
 #define TEXT_BYTES (256u << 10)
 
-/* A queued request is its time, its length, and then its ids. */
+/* A queued request is its time, its length, and then an id for each full block. */
 enum { AT_MS, AT_TOKENS, HEADER_WORDS };
 
 struct kvi_recorder {
@@ -34,7 +33,7 @@ struct kvi_recorder {
     uint64_t start_us, requests;
 
     pthread_mutex_t lock; /* covers this paragraph */
-    pthread_cond_t wake;
+    pthread_cond_t wake;  /* the queue has got its first request, or has been taken */
     uint64_t *queue;
     size_t queued_words;
     uint64_t dropped;
@@ -48,8 +47,8 @@ struct kvi_recorder {
     uint64_t file_bytes;
 };
 
-static size_t id_count(uint64_t tokens) {
-    return kvi_ceil_div(tokens, ID_TOKENS);
+static size_t id_count(const kvi_recorder *recorder, uint64_t tokens) {
+    return tokens / recorder->config->block_tokens;
 }
 
 /* ---- The writer ---- */
@@ -86,12 +85,15 @@ static bool make_room(kvi_recorder *recorder, size_t bytes) {
     return true;
 }
 
-static size_t format_line(char *line, size_t room, const uint64_t *request) {
-    size_t at = (size_t)snprintf(line, room,
-                                 "{\"timestamp\":%" PRIu64 ",\"input_length\":%" PRIu64
-                                 ",\"output_length\":0,\"hash_ids\":[",
-                                 request[AT_MS], request[AT_TOKENS]);
-    for (size_t i = 0; i < id_count(request[AT_TOKENS]); i++)
+static size_t format_line(const kvi_recorder *recorder, size_t room, const uint64_t *request) {
+    char *line = recorder->text + recorder->text_bytes;
+    size_t ids = id_count(recorder, request[AT_TOKENS]);
+    size_t at =
+        (size_t)snprintf(line, room,
+                         "{\"timestamp\":%" PRIu64 ",\"input_length\":%" PRIu64
+                         ",\"output_length\":0,\"block_tokens\":%u,\"hash_ids\":[",
+                         request[AT_MS], request[AT_TOKENS], recorder->config->block_tokens);
+    for (size_t i = 0; i < ids; i++)
         at += (size_t)snprintf(line + at, room - at, "%s%" PRIu64, i ? "," : "",
                                request[HEADER_WORDS + i]);
     return at + (size_t)snprintf(line + at, room - at, "]}\n");
@@ -102,9 +104,9 @@ static bool write_requests(kvi_recorder *recorder, size_t words) {
     const kvt_config *config = recorder->config;
     for (size_t at = 0; at < words;) {
         const uint64_t *request = recorder->taken + at;
-        size_t ids = id_count(request[AT_TOKENS]), room = LINE_CHARS + ids * ID_CHARS;
+        size_t ids = id_count(recorder, request[AT_TOKENS]), room = LINE_CHARS + ids * ID_CHARS;
         if (!make_room(recorder, room)) return false;
-        size_t bytes = format_line(recorder->text + recorder->text_bytes, room, request);
+        size_t bytes = format_line(recorder, room, request);
         if (recorder->file_bytes + recorder->text_bytes + bytes > config->record_bytes) {
             if (write_text(recorder))
                 kvi_log(config, KVT_LOG_INFO, "recording ends: %s has reached record_bytes",
@@ -130,53 +132,51 @@ static void *run_writer(void *arg) {
         recorder->queue = recorder->taken;
         recorder->queued_words = 0;
         recorder->taken = full;
+        pthread_cond_signal(&recorder->wake);
         pthread_mutex_unlock(&recorder->lock);
         bool goes_on = write_requests(recorder, words);
         pthread_mutex_lock(&recorder->lock);
         recorder->stopped = !goes_on;
     }
+    pthread_cond_signal(&recorder->wake);
     pthread_mutex_unlock(&recorder->lock);
     return NULL;
 }
 
 /* ---- The engine's side ---- */
 
-/* An id stands for the key that covers the last of its tokens. Where the keys end before that,
- * only the tail of a prompt that is whole but for a partial block can be met again. */
-static uint64_t make_id(const kvi_recorder *recorder, const kvt_key *keys, uint32_t n_keys,
-                        uint32_t input_tokens, uint64_t index) {
-    uint64_t block_tokens = recorder->config->block_tokens, known = n_keys * block_tokens;
-    uint64_t start = index * ID_TOKENS, end = start + ID_TOKENS;
-    struct {
-        kvt_key key;
-        uint64_t index, request;
-    } input = {.index = index};
-    if (end <= known) {
-        input.key = keys[(end - 1) / block_tokens];
-    } else if (start < known && input_tokens < KVI_MIN(end, known + block_tokens)) {
-        input.key = keys[n_keys - 1];
-    } else {
-        input.request = recorder->requests;
+static uint64_t make_id(const kvi_recorder *recorder, kvt_key key) {
+    uint64_t hash =
+        XXH3_64bits_withSecret(&key, sizeof key, recorder->secret, sizeof recorder->secret);
+    return hash >> (64 - ID_BITS);
+}
+
+/* A simulation has no engine to hold up, and is faster than any writer, so it alone waits. */
+static bool find_room(kvi_recorder *recorder, size_t words) {
+    while (!recorder->stopped && recorder->queued_words + words > QUEUE_WORDS) {
+        if (recorder->config->device != KVT_DEVICE_NONE || !recorder->queued_words) {
+            recorder->dropped++;
+            return false;
+        }
+        kvi_cond_wait(&recorder->wake, &recorder->lock, KVI_NO_DEADLINE);
     }
-    return XXH3_64bits_withSecret(&input, sizeof input, recorder->secret,
-                                  sizeof recorder->secret) >>
-           (64 - ID_BITS);
+    return !recorder->stopped;
 }
 
 void kvi_recorder_add(kvi_recorder *recorder, const kvt_key *keys, uint32_t n_keys,
                       uint32_t input_tokens, uint64_t now_us) {
     if (!recorder || !input_tokens) return;
     if (recorder->requests++ == 0) recorder->start_us = now_us;
-    size_t ids = id_count(input_tokens);
+    size_t ids = id_count(recorder, input_tokens);
     pthread_mutex_lock(&recorder->lock);
-    if (recorder->queued_words + HEADER_WORDS + ids > QUEUE_WORDS) {
-        recorder->dropped += !recorder->stopped;
-    } else if (!recorder->stopped) {
+    if (find_room(recorder, HEADER_WORDS + ids)) {
         uint64_t *request = recorder->queue + recorder->queued_words;
         request[AT_MS] = (now_us - recorder->start_us) / 1000;
         request[AT_TOKENS] = input_tokens;
+        /* A block without a key can never be met again. */
         for (size_t i = 0; i < ids; i++)
-            request[HEADER_WORDS + i] = make_id(recorder, keys, n_keys, input_tokens, i);
+            request[HEADER_WORDS + i] =
+                make_id(recorder, i < n_keys ? keys[i] : (kvt_key){~recorder->requests, ~i});
         if (!recorder->queued_words) pthread_cond_signal(&recorder->wake);
         recorder->queued_words += HEADER_WORDS + ids;
     }

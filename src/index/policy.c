@@ -94,8 +94,7 @@ void kvi_policy_free(kvi_policy *policy) {
 }
 
 uint32_t kvi_policy_observe(kvi_policy *policy, const kvt_key *keys, uint32_t n_keys,
-                            uint64_t now_us, kvi_span spans[KVI_MAX_SPANS]) {
-    (void)now_us;
+                            kvi_span spans[KVI_MAX_SPANS]) {
     spans[0] = (kvi_span){n_keys, 0};
     if (policy->order != ADAPTIVE || !n_keys) return 1;
     policy->requests++;

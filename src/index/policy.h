@@ -32,9 +32,9 @@ kvt_status kvi_policy_new(const kvi_config *config, kvi_policy **policy);
 void kvi_policy_free(kvi_policy *policy);
 
 /* Once for each request that was admitted. Returns how many spans, at least 1; the last also
- * covers what the request generates. `now_us` never falls. Cannot fail. */
+ * covers what the request generates. Cannot fail. */
 uint32_t kvi_policy_observe(kvi_policy *policy, const kvt_key *keys, uint32_t n_keys,
-                            uint64_t now_us, kvi_span spans[KVI_MAX_SPANS]);
+                            kvi_span spans[KVI_MAX_SPANS]);
 
 /* Starts a new moment: runs touched from now on are more recent than all before. */
 void kvi_policy_tick(kvi_policy *policy);

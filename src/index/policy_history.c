@@ -23,7 +23,7 @@
 #define WAYS 7u
 #define KEYS_PER_BUCKET 4u /* on average, when the table is full */
 #define MAX_PROBES 32u
-#define BUCKETS_PER_REQUEST 2u /* of the horizon, at most; at least 1.5 */
+#define BUCKETS_PER_REQUEST 2u /* of the horizon, at most; at least a half */
 #define PARTS 3u
 #define TAIL_MARKS 6u
 #define TURN_BITS 5u
@@ -339,7 +339,7 @@ uint32_t kvi_history_add(kvi_history *history, kvi_model *model, const kvt_key *
 
 uint32_t kvi_history_horizon(uint64_t bytes) {
     uint32_t horizon = MAX_HORIZON;
-    while (horizon >= MIN_HORIZON && horizon * (sizeof(record) + sizeof(bucket) * 3 / 2) > bytes)
+    while (horizon >= MIN_HORIZON && horizon * (sizeof(record) + sizeof(bucket) / 2) > bytes)
         horizon /= 2;
     return horizon >= MIN_HORIZON ? horizon : 0;
 }

@@ -203,7 +203,6 @@ def test_mamba_without_prefix_caching_is_refused_with_the_remedy(start):
 def test_recorded_traffic_replays_with_the_same_hits(start, tmp_path):
     trace = tmp_path / "trace.jsonl"
     rig = start(record=str(trace), change=setting("model_config.max_model_len", 2000))
-    # A trace has one id for 512 tokens, so these end just past a multiple of that.
     lengths = [(1, 520), (2, 1030), (1, 1540), (2, 520), (1, 1540)]
     hits = sum(rig.serve(prompt(*each)).hit for each in lengths)
     rig.close()
