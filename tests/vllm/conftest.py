@@ -1,7 +1,5 @@
 import functools
 import logging
-import subprocess
-from typing import NamedTuple
 from unittest import mock
 
 import loopback
@@ -27,18 +25,10 @@ def inspect_models_in_this_process():
         yield
 
 
-class Redis(NamedTuple):
-    url: str
-    process: subprocess.Popen
-
-
 @pytest.fixture
 def redis(tmp_path):
-    port = loopback.free_port()
-    command = ["redis-server", "--bind", "127.0.0.1", "--port", port, "--dir", tmp_path]
-    log = tmp_path / "redis.log"
-    with loopback.running([*command, "--save", ""], log, lambda: loopback.listens(port)) as server:
-        yield Redis(f"redis://127.0.0.1:{port}", server)
+    with loopback.redis_server(tmp_path) as server:
+        yield server
 
 
 @pytest.fixture

@@ -1,11 +1,18 @@
 """A real vLLM in this process. It holds one at a time."""
 
 import contextlib
+import functools
 import time
 
 import vllm
 from support import ENGINE, assert_nothing_locked, transfer_config
 from vllm.config import KVTransferConfig
+from vllm.platforms import current_platform
+
+# Once is enough for a process. vLLM's search for these kernels fails once Numba is imported.
+current_platform.register_triton_kernel_overrides = functools.cache(
+    current_platform.register_triton_kernel_overrides
+)
 
 
 class Engine:

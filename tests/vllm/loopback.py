@@ -11,6 +11,7 @@ import subprocess
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 os.environ.update(
     VLLM_HOST_IP="127.0.0.1",
@@ -75,3 +76,18 @@ def running(
         with contextlib.suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
         process.wait()
+
+
+class Redis(NamedTuple):
+    url: str
+    process: subprocess.Popen
+
+
+@contextlib.contextmanager
+def redis_server(directory: Path) -> Iterator[Redis]:
+    port = free_port()
+    command = ["redis-server", "--bind", "127.0.0.1", "--port", port, "--dir", directory]
+    with running(
+        [*command, "--save", ""], directory / "redis.log", lambda: listens(port)
+    ) as server:
+        yield Redis(f"redis://127.0.0.1:{port}", server)

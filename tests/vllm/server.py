@@ -65,7 +65,8 @@ def cached_tokens(completion: dict) -> int:
 
 @contextlib.contextmanager
 def serving(model_dir: str, log: Path, options: dict, **environment: str) -> Iterator[Server]:
-    """`options` are named as LLM's arguments."""
+    """`options` are named as LLM's arguments. A single rank runs in the scheduler's process, as it
+    does on a GPU."""
     port = loopback.free_port()
     command = [sys.executable, "-m", "vllm.entrypoints.cli.main", "serve", model_dir]
     command += ["--host", "127.0.0.1", "--port", port, "--enable-prompt-tokens-details"]
@@ -76,7 +77,7 @@ def serving(model_dir: str, log: Path, options: dict, **environment: str) -> Ite
         else:
             command += [f"--{flag}", json.dumps(value) if isinstance(value, dict) else value]
     server = Server(port)
-    environment |= {"VLLM_ENABLE_V1_MULTIPROCESSING": "1", "VLLM_SERVER_DEV_MODE": "1"}
+    environment |= {"VLLM_SERVER_DEV_MODE": "1"}
     with loopback.running(command, log, server.ready, **environment) as process:
         server.pid = process.pid
         yield server

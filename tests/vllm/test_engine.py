@@ -23,6 +23,26 @@ def test_mla_is_served_from_host_and_ssd(model, tmp_path):
         assert engine.cache.stats().hit_tokens == (0, 192, 192, 0)
 
 
+def test_rejected_draft_tokens_are_never_stored(model):
+    drafts = {"method": "ngram", "num_speculative_tokens": 4, "prompt_lookup_min": 1}
+    with started(model(), {"host": "8MiB"}, speculative_config=drafts) as engine:
+        proposed, schedule = [], engine.scheduler.schedule
+
+        def watching(*arguments):
+            output = schedule(*arguments)
+            proposed.extend(output.scheduled_spec_decode_tokens.values())
+            return output
+
+        engine.scheduler.schedule = watching
+        (generated, _), _ = engine.generate(prompt(1, 400), 120)
+        assert sum(map(len, proposed)) > len(generated)  # so some were rejected
+        next_turn = prompt(1, 400) + generated
+        own = engine.generate(next_turn)
+        engine.forget()
+        assert engine.generate(next_turn) == own
+        assert engine.cache.stats().hit_tokens == (512, 512, 0, 0)
+
+
 def test_a_storm_of_aborts_preemptions_and_failed_loads(model, tmp_path):
     prompts = [prompt(seed // 2, 130 + 100 * (seed % 2)) for seed in range(12)]
     settings = {"host": "400tok", **ssd(tmp_path, "4ktok")}

@@ -1,12 +1,15 @@
-"""`vllm serve`, with its front end, scheduler and workers in separate processes."""
+"""`vllm serve`, with its front end, scheduler and each of several ranks in its own process."""
 
 import json
+import os
+import sys
+from types import SimpleNamespace
 
 import msgspec
 import pytest
 import zmq
 from engine import started
-from loopback import await_true
+from loopback import await_true, redis_server
 from server import cached_tokens, serving
 from support import ENGINE, prompt, ssd, transfer_config
 
@@ -43,8 +46,10 @@ def own_hit(server, tokens):
     return result
 
 
-def test_a_killed_server_serves_from_ssd_when_started_again(model, tmp_path):
-    """Each process has its own random seed for Python's hashes."""
+@pytest.fixture(scope="module")
+def killed(model, tmp_path_factory):
+    """What a server left when it was killed: its store, an answer, and its events' tokens."""
+    tmp_path = tmp_path_factory.mktemp("killed")
     endpoint, log = f"ipc://{tmp_path}/events", tmp_path / "vllm.log"
     events = {"enable_kv_cache_events": True, "publisher": "zmq", "endpoint": endpoint}
     arguments = options({"host": "64MiB", **ssd(tmp_path / "kv")}, kv_events_config=events)
@@ -61,41 +66,62 @@ def test_a_killed_server_serves_from_ssd_when_started_again(model, tmp_path):
                 for event in msgspec.msgpack.decode(router.recv_multipart()[2])[1]:
                     if event["type"] == "BlockStored":
                         tokens[event["medium"]] += event["token_ids"]
-            assert tokens["CPU"] == tokens["STORAGE"] == prompt(1, 384)
             server.kill()
-    with serving(model(), log, arguments) as server:
-        result = ask(server, prompt(1, 400))
-        assert result == own
-        assert server.metric("vllm:kvtier_hit_tokens_total", 'tier="ssd"') == 384
-        assert server.metric("vllm:kvtier_restored_blocks_total") == 12
+    return SimpleNamespace(store=tmp_path / "kv", answer=own, announced=tokens)
 
 
-@pytest.mark.parametrize("parallelism", ["tensor_parallel_size", "pipeline_parallel_size"])
+@pytest.fixture(scope="module")
+def restarted(killed, model, tmp_path_factory):
+    """A server on that store, which also has a remote tier. Gives (server, the tier's URL)."""
+    tmp_path = tmp_path_factory.mktemp("restarted")
+    with redis_server(tmp_path) as redis:
+        settings = {"host": "64MiB", "remote": redis.url, **ssd(killed.store)}
+        with serving(model(), tmp_path / "vllm.log", options(settings)) as server:
+            yield server, redis.url
+
+
+def test_a_router_hears_of_each_tier(killed):
+    assert killed.announced["CPU"] == killed.announced["STORAGE"] == prompt(1, 384)
+
+
+def test_a_killed_server_serves_from_ssd_when_started_again(killed, restarted):
+    """Each process has its own random seed for Python's hashes."""
+    server, _ = restarted
+    assert ask(server, prompt(1, 400)) == killed.answer
+    assert server.metric("vllm:kvtier_hit_tokens_total", 'tier="ssd"') == 384
+    assert server.metric("vllm:kvtier_restored_blocks_total") == 12
+
+
+def test_two_instances_share_a_prefix_through_redis(model, restarted):
+    server, url = restarted
+
+    def assert_equal(served, generated):
+        ((tokens, logprobs), cached), ((own_tokens, own_logprobs), own_cached) = served, generated
+        assert (tokens, cached, own_cached) == (own_tokens, 384, 384)
+        for step, own_step in zip(logprobs, own_logprobs, strict=True):
+            assert sorted(step.values()) == sorted(own_step.values())
+
+    with started(model(), {"host": "64MiB", "remote": url}) as engine:
+        assert_equal(own_hit(server, prompt(2, 400)), engine.generate(prompt(2, 400)))
+        assert engine.cache.stats().hit_tokens[Tier.REMOTE] == 384
+        assert engine.generate(prompt(3, 400))[1] == 0
+        assert_equal(hit_in(server, "remote", prompt(3, 400)), engine.generate(prompt(3, 400)))
+
+
+@pytest.mark.parametrize(
+    "parallelism",
+    [
+        {"tensor_parallel_size": 2},
+        {"pipeline_parallel_size": 2, "worker_cls": "pipeline_worker.Worker"},
+    ],
+    ids=["tensor", "pipeline"],
+)
 def test_two_ranks(model, tmp_path, parallelism):
-    settings = {"host": "512tok", "policy": "lru", **ssd(tmp_path / "kv")}
-    with serving(model(), tmp_path / "vllm.log", options(settings, **{parallelism: 2})) as server:
+    arguments = options({"host": "512tok", "policy": "lru", **ssd(tmp_path / "kv")}, **parallelism)
+    path = os.pathsep.join(sys.path)
+    with serving(model(), tmp_path / "vllm.log", arguments, PYTHONPATH=path) as server:
         own = own_hit(server, prompt(1, 400))
         assert hit_in(server, "host", prompt(1, 400)) == own
         ask(server, prompt(2, 600))
         assert hit_in(server, "ssd", prompt(1, 400)) == own
     assert len(list(tmp_path.glob("kv/kvtier-*"))) == 2
-
-
-def test_two_instances_share_a_prefix_through_redis(model, tmp_path, redis):
-    settings = {"host": "64MiB", "remote": redis.url}
-    with (
-        serving(model(), tmp_path / "vllm.log", options(settings)) as server,
-        started(model(), settings) as engine,
-    ):
-        (tokens, logprobs), _ = own_hit(server, prompt(1, 400))
-        result, cached = engine.generate(prompt(1, 400))
-        assert cached == engine.cache.stats().hit_tokens[Tier.REMOTE] == 384
-        assert result[0] == tokens
-        assert [sorted(step.values()) for step in result[1]] == [
-            sorted(step.values()) for step in logprobs
-        ]
-
-        engine.generate(prompt(2, 400))
-        assert (
-            hit_in(server, "remote", prompt(2, 400))[0][0] == engine.generate(prompt(2, 400))[0][0]
-        )

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from kvtier import Cache, Config, Error
+from kvtier import Config, Error
 from kvtier._settings import StoreSettings, amount
 
 
@@ -23,8 +23,6 @@ class Settings(StoreSettings):
         if not any(amount(settings.host)) and not settings.persistent:
             raise Error('no tier is on: set "host", "ssd" or "remote"')
         settings._unsized(Config(block_bytes=1), 0).capacity_blocks()
-        # Only opening a cache checks the policy's name.
-        Cache(Config(host_blocks=1, policy=settings.policy, device="none")).close()
         return settings
 
     def configure(self, model: Config, replica: int) -> Config:
