@@ -1,7 +1,8 @@
 kvtier_test(pages_test pages_test.cc)
 
 if(KVTIER_HAVE_HIREDIS)
-  kvtier_test(remote_test remote_test.cc LIBRARIES ${HIREDIS_LIBRARY} WRAP getaddrinfo)
+  kvtier_test(remote_test remote_test.cc replicas_test.cc LIBRARIES ${HIREDIS_LIBRARY}
+              WRAP getaddrinfo)
   target_include_directories(remote_test SYSTEM PRIVATE ${HIREDIS_INCLUDE_DIR})
 
   # Only make test-remote builds and runs this one, which takes too long for every build.

@@ -1,4 +1,4 @@
-// The whole cache on real servers: through the kvtier command, and through the C API for resets.
+// The kvtier command on real servers.
 #include <future>
 
 #include "remote/server.h"
@@ -42,6 +42,7 @@ protected:
             return shell(
                 "echo $$ >pid; exec timeout --foreground -s KILL 100 \"$kvtier\" replay "
                 "--json --verbose --repeat 1000 --block-bytes 16KiB --gpu 0 --host 200ktok "
+                "--threads 2 --cancel 0.1 "
                 "--load-timeout-ms 300 --store-timeout-ms 600 --retry-ms 100 --remote " +
                 url);
         });
@@ -160,91 +161,6 @@ TEST_F(EndToEnd, TheBenchmarkHasABaselineAndLeavesOnlyWhatExpires) {
     EXPECT_EQ(server.say({"STRLEN", server.say({"KEYS", "kvtier:bench:*"})}), "1048576");
     for (const std::string &name : server.ask({"KEYS", "*"}))
         EXPECT_EQ(server.say({"TTL", name}) == "-1", name == server.generation_name()) << name;
-}
-
-// A process with host memory and the server, and one prompt.
-class Replica {
-public:
-    static constexpr uint32_t BLOCKS = 64;
-
-    explicit Replica(const std::string &url) {
-        kvt_config config = {sizeof config};
-        config.block_bytes = 64 << 10;
-        config.block_tokens = 1;
-        config.host_blocks = 2 * BLOCKS;
-        config.remote_url = url.c_str();
-        config.device = KVT_DEVICE_CPU;
-        kvt_memory memory = {sizeof memory};
-        memory.blocks = BLOCKS;
-        EXPECT_EQ(kvt_open(&config, &memory, &cache), KVT_OK) << kvt_last_error();
-        for (uint32_t i = 0; i < BLOCKS; i++) keys[i] = key_of(ids[i] = i);
-    }
-    Replica(const Replica &) = delete;
-    ~Replica() { kvt_close(cache); }
-
-    // Returns once the blocks are in host memory, and on their way to the server.
-    void store() {
-        kvt_lease lease = 0;
-        kvt_table table = {sizeof table, 0, BLOCKS, ids};
-        EXPECT_EQ(kvt_acquire(cache, &request, &lease, nullptr), KVT_OK);
-        await(kvt_commit(cache, lease, keys, BLOCKS, &table, nullptr, &ticket));
-        EXPECT_EQ(kvt_release(cache, lease), KVT_OK);
-    }
-
-    void settle() { EXPECT_EQ(kvt_wait_idle(cache, 30000), KVT_OK); }
-
-    void reset(const kvt_key *generation) { await(kvt_reset(cache, generation, &ticket)); }
-
-    uint32_t hit() {
-        kvt_match match = {sizeof match};
-        await(kvt_prefetch(cache, &request, &ticket));
-        EXPECT_EQ(kvt_probe(cache, &request, &match), KVT_OK);
-        return match.hit_tokens;
-    }
-
-private:
-    kvt_cache *cache = nullptr;
-    kvt_key keys[BLOCKS];
-    uint32_t ids[BLOCKS];
-    kvt_request request = {sizeof request, BLOCKS, keys};
-    kvt_ticket ticket = 0;
-
-    void await(kvt_status started) {
-        kvt_result result = {sizeof result};
-        ASSERT_EQ(started, KVT_OK) << kvt_last_error();
-        ASSERT_EQ(kvt_wait_ticket(cache, ticket, 30000, &result), KVT_OK) << kvt_last_error();
-        EXPECT_EQ(result.status, KVT_OK);
-    }
-};
-
-TEST_F(EndToEnd, AResetBringsNoOldBlockBack) {
-    Server server;
-    Replica first(server.url());
-    first.store();
-    first.settle();
-    Replica stale(server.url());
-    ASSERT_EQ(stale.hit(), Replica::BLOCKS);
-
-    first.reset(nullptr);
-    EXPECT_EQ(first.hit(), 0u);
-    EXPECT_EQ(Replica(server.url()).hit(), 0u);
-    EXPECT_EQ(server.block_names().size(), Replica::BLOCKS) << "they are out of reach, not gone";
-
-    for (int round = 0; round < 10; round++) {
-        first.store();
-        first.reset(nullptr); // with writes in flight
-        first.settle();
-        EXPECT_EQ(first.hit() + Replica(server.url()).hit(), 0u);
-    }
-
-    kvt_key weights = key_of(7);
-    first.reset(&weights);
-    stale.reset(&weights);
-    EXPECT_EQ(stale.hit(), 0u);
-    first.store();
-    first.settle();
-    EXPECT_EQ(stale.hit(), Replica::BLOCKS) << "replicas with the same new weights share again";
-    EXPECT_EQ(Replica(server.url()).hit(), Replica::BLOCKS);
 }
 
 } // namespace
