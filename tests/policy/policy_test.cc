@@ -128,6 +128,26 @@ TEST(Adaptive, FollowsAChangeToTrafficThatSuitsLru) {
               hit_rate(one_tier("lru", 400), requests, 3000) - 0.025);
 }
 
+// Each request is looked up first, and one in ten is never served. Chats come and go, so whatever
+// stayed locked or favoured for good would crowd out the later ones.
+TEST(Adaptive, TheHitRateHasNotDecayedAfterAMillionRequests) {
+#if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
+    GTEST_SKIP() << "too slow under a sanitizer";
+#endif
+    constexpr uint64_t requests = 1000000, span = requests / 20;
+    Simulator cache(one_tier(nullptr, 200));
+    std::mt19937 random(3);
+    std::vector<double> hit_blocks(requests / span);
+    for (uint64_t i = 0; i < requests; i++) {
+        Keys keys = prompt(random() % 2 ? requests + i : i / 100 + random() % 60, 2);
+        cache.cached(keys);
+        if (random() % 10) hit_blocks[i / span] += cache.serve(keys);
+    }
+    EXPECT_GT(hit_blocks[1], 0.5 * span); // 0.9 would be every chat
+    EXPECT_GT(hit_blocks.back(), 0.97 * hit_blocks[1]);
+    EXPECT_EQ(cache.stats().locked_blocks, 0u);
+}
+
 TEST(Adaptive, HistoryTakesAtMostAByteATokenAndNeverGrows) {
     for (uint32_t block_tokens : {1, 16, 512}) {
         for (uint64_t tokens : {512, 6144, 100352, 3000320}) {
