@@ -1,17 +1,18 @@
 """Compares no cache, kvtier and LMCache behind `vllm serve` on the CPU, on 4,000-token prompts.
 
-The servers run side by side and take turns, with vLLM's own prefix cache off. The model is tiny
-and LMCache uses its CPU fallbacks, so the figures say nothing about a GPU.
+The servers run side by side and take turns, with vLLM's own prefix cache off. One more has only
+that cache: its hits copy nothing, so no connector can be faster. The model is tiny and LMCache
+uses its CPU fallbacks, so the figures say nothing about a GPU.
 """
 
 import argparse
 import contextlib
-import itertools
 import os
 import statistics
 import sys
 import tempfile
 import time
+from collections import deque
 from pathlib import Path
 
 import loopback
@@ -35,14 +36,16 @@ def start_servers(stack: contextlib.ExitStack, work: Path, lmcache_site: str) ->
         "enable_prefix_caching": False,
     }
 
-    def start(name: str, transfer: dict | None = None, **environment: str) -> Server:
+    def start(name: str, options: dict, **environment: str) -> Server:
         print(f"starting vLLM with {name}", file=sys.stderr)
-        options = common | ({"kv_transfer_config": transfer} if transfer else {})
-        return stack.enter_context(serving(model, work / f"{name}.log", options, **environment))
+        log = work / f"{name}.log"
+        return stack.enter_context(serving(model, log, common | options, **environment))
 
+    ours = transfer_config(host=f"{HOST_GIB}GiB")
     servers = {
-        "no cache": start("no cache"),
-        "kvtier": start("kvtier", transfer_config(host=f"{HOST_GIB}GiB")),
+        "no cache": start("no cache", {}),
+        "own cache": start("own cache", {"enable_prefix_caching": True}),
+        "kvtier": start("kvtier", {"kv_transfer_config": ours}),
     }
     if not lmcache_site:
         print("LMCache is left out: no --lmcache-site")
@@ -62,7 +65,9 @@ def start_servers(stack: contextlib.ExitStack, work: Path, lmcache_site: str) ->
     transfer["kv_connector_extra_config"]["lmcache.mp.mp_transfer_mode"] = "lmcache_driven"
     transfer["kv_connector"] = "LMCacheMPConnector"
     transfer["kv_connector_module_path"] = "lmcache.integration.vllm.lmcache_mp_connector"
-    return servers | {"LMCache": start("LMCache", transfer, PYTHONPATH=path)}
+    return servers | {
+        "LMCache": start("LMCache", {"kv_transfer_config": transfer}, PYTHONPATH=path)
+    }
 
 
 def timed(server: Server, tokens: list, max_tokens: int, cached: int) -> tuple[float, list]:
@@ -77,8 +82,9 @@ def timed(server: Server, tokens: list, max_tokens: int, cached: int) -> tuple[f
 def measure(servers: dict[str, Server], rounds: int) -> tuple[dict, dict]:
     """Seconds to the first token of a repeated prompt, and for a batch of new ones."""
     repeated, fresh = ({name: [] for name in servers} for _ in range(2))
-    turns = itertools.cycle(itertools.permutations(servers))
-    for number, order in zip(range(rounds + 1), turns, strict=False):
+    order = deque(servers)
+    for number in range(rounds + 1):
+        order.rotate()
         batch = [prompt((number, index), PROMPT_TOKENS) for index in range(BATCH)]
         for name in order:
             elapsed, outputs = timed(servers[name], batch, GENERATED, 0)
@@ -98,10 +104,10 @@ def measure(servers: dict[str, Server], rounds: int) -> tuple[dict, dict]:
     return tuple({name: row[1:] for name, row in table.items()} for table in (repeated, fresh))
 
 
-def ratio(title: str, above: list[float], below: list[float], target: str) -> None:
+def ratio(title: str, above: list[float], below: list[float], note: str) -> None:
     ratios = [a / b for a, b in zip(above, below, strict=True)]
     spread = f"{min(ratios):.3f} to {max(ratios):.3f}"
-    print(f"{title:<42}{statistics.median(ratios):.3f}  ({spread}; target {target})")
+    print(f"{title:<42}{statistics.median(ratios):.3f}  ({spread}; {note})")
 
 
 def main() -> None:
@@ -122,10 +128,26 @@ def main() -> None:
     for name in repeated:
         rate = BATCH * (PROMPT_TOKENS + GENERATED) / statistics.median(fresh[name])
         print(f"{name:<10}{statistics.median(repeated[name]) * 1e3:>21.1f} ms{rate:>20.0f}")
-    ratio("first token, kvtier / recomputing", repeated["kvtier"], repeated["no cache"], "<= 0.2")
+    ratio(
+        "first token, kvtier / recomputing",
+        repeated["kvtier"],
+        repeated["no cache"],
+        "target <= 0.2",
+    )
     if "LMCache" in repeated:
-        ratio("first token, kvtier / LMCache", repeated["kvtier"], repeated["LMCache"], "<= 0.5")
-    ratio("throughput, kvtier / no cache", fresh["no cache"], fresh["kvtier"], ">= 0.97")
+        ratio(
+            "first token, kvtier / LMCache",
+            repeated["kvtier"],
+            repeated["LMCache"],
+            "target <= 0.5",
+        )
+        ratio(
+            "first token, own cache / LMCache",
+            repeated["own cache"],
+            repeated["LMCache"],
+            "the floor",
+        )
+    ratio("throughput, kvtier / no cache", fresh["no cache"], fresh["kvtier"], "target >= 0.97")
 
 
 if __name__ == "__main__":
