@@ -73,7 +73,7 @@ std::vector<Ids> random_tree(unsigned seed) {
     for (int next_id = 1; requests.size() < 120;) {
         Ids ids = requests[random() % requests.size()];
         ids.resize(random() % 3 ? ids.size() : random() % (ids.size() + 1));
-        for (int added = random() % 4; added--;) ids.push_back(next_id++);
+        for (size_t added = random() % 4; added--;) ids.push_back(next_id++);
         requests.push_back(ids);
     }
     return requests;
@@ -235,20 +235,12 @@ protected:
     void SetUp() override {
         Plan::SetUp();
         if (!std::getenv("KVTIER_TRACES")) GTEST_SKIP() << "KVTIER_TRACES is not set";
+#if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
+        GTEST_SKIP() << "too slow under a sanitizer, and runs no code that the others do not";
+#endif
     }
     static std::string path(const std::string &name) {
         return std::getenv("KVTIER_TRACES") + ("/" + name + ".jsonl");
-    }
-};
-
-// These take minutes under a sanitizer, and run no code that the others do not.
-class AllTraces : public Traces {
-protected:
-    void SetUp() override {
-        Traces::SetUp();
-#if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
-        GTEST_SKIP() << "too slow under a sanitizer";
-#endif
     }
 };
 
@@ -258,7 +250,7 @@ TEST_F(Traces, TheDefaultBeatsLruOnConversations) {
     EXPECT_GE(traffic.hit_rate(Simulator(one_tier(nullptr, 3000000 / 512))), 0.175);
 }
 
-TEST_F(AllTraces, PlanGivesTheReferenceAndTheDefaultClosesPartOfTheGap) {
+TEST_F(Traces, PlanGivesTheReferenceAndTheDefaultClosesPartOfTheGap) {
     double closed = 0;
     for (const Reference &reference : references) {
         Outcome result = plan("--size 1Mtok --size 3Mtok --size 10Mtok " + path(reference.name));
@@ -276,7 +268,7 @@ TEST_F(AllTraces, PlanGivesTheReferenceAndTheDefaultClosesPartOfTheGap) {
 }
 
 // What the first trace leaves behind is older than all of the second, so LRU hits as from cold.
-TEST_F(AllTraces, AfterOtherTrafficTheDefaultKeepsUpWithLru) {
+TEST_F(Traces, AfterOtherTrafficTheDefaultKeepsUpWithLru) {
     std::vector<Traffic> traffic;
     for (size_t i = 0; i < 3; i++) traffic.emplace_back(path(references[i].name), i);
     for (size_t pair = 0; pair < 9; pair++) {
@@ -291,7 +283,7 @@ TEST_F(AllTraces, AfterOtherTrafficTheDefaultKeepsUpWithLru) {
     }
 }
 
-TEST_F(AllTraces, UnderWriteBackTwoTiersHitNearlyAsOne) {
+TEST_F(Traces, UnderWriteBackTwoTiersHitNearlyAsOne) {
     for (const Reference &reference : references) {
         Traffic traffic(path(reference.name), 0);
         for (const char *policy : {"lru", "adaptive"}) {
@@ -304,7 +296,7 @@ TEST_F(AllTraces, UnderWriteBackTwoTiersHitNearlyAsOne) {
     }
 }
 
-TEST_F(AllTraces, ARecordedReplayHitsTheSameAgain) {
+TEST_F(Traces, ARecordedReplayHitsTheSameAgain) {
     const std::string options = "--index-only --gpu 0 --host 1Mtok ";
     Outcome live = replay(options + "--record trace " + path("conversation"));
     EXPECT_EQ(replay(options + "trace")["hit_tokens"], live["hit_tokens"]);
