@@ -1,5 +1,13 @@
 .PHONY: test-cuda
 
-test-cuda: build-asan build-tsan ## the CUDA module and NCCL on stand-ins, under ASan and TSan
-	$(CTEST) --test-dir build-asan -L cuda $(CTEST_FLAGS)
-	$(CTEST) --test-dir build-tsan -L cuda $(CTEST_FLAGS)
+# $(call test_cuda_in,TREE,SANITIZERS)
+define test_cuda_in
+@$(call configure,$(1),$(call sanitized,$(2)))
+@$(call compile,$(1)) --target cuda_tests
+$(CTEST) --test-dir $(1) -L cuda $(CTEST_FLAGS)
+endef
+
+test-cuda: ## the CUDA module and NCCL on stand-ins, under ASan and TSan
+	@$(PACKAGES) test
+	$(call test_cuda_in,build-asan,$(ASAN))
+	$(call test_cuda_in,build-tsan,thread)

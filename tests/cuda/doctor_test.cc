@@ -227,7 +227,8 @@ TEST_F(CudaCommand, DoctorMeasuresEveryPathAndPrintsTheThreshold) {
 
 TEST_F(CudaCommand, OnTheRealRuntimeWithoutAGpuCudaIsAClearErrorAndAutoSaysWhy) {
     const std::string replay = "replay --requests 5 --block-bytes 4KiB --gpu 1MiB --host 1MiB";
-    const std::string no_gpu = "CUDA_VISIBLE_DEVICES=";
+    // Where there is a driver, it maps addresses that ASan otherwise reserves.
+    const std::string no_gpu = "CUDA_VISIBLE_DEVICES= ASAN_OPTIONS=protect_shadow_gap=0";
     const Output cuda = kvtier(replay + " --device cuda", no_gpu);
     EXPECT_EQ(cuda.status, 1);
     EXPECT_TRUE(mentions(cuda.text, "NVIDIA driver"));

@@ -21,7 +21,15 @@ std::string prepare(const Target &target) {
     setenv("KVTIER_CUDA_MODULE", KVTIER_TEST_BUILD "/" KVI_CUDA_MODULE, 1);
     int gpus = 0;
     const cudaError_t error = cudaGetDeviceCount(&gpus);
-    return error == cudaSuccess ? "" : std::string("no GPU: ") + cudaGetErrorString(error);
+    if (error == cudaErrorStubLibrary || error == cudaErrorInsufficientDriver ||
+        error == cudaErrorNoDevice) {
+        return std::string("no GPU: ") + cudaGetErrorString(error);
+    }
+#if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
+    return "the real driver is not run under a sanitizer: use the program of make build-tests";
+#else
+    return ""; // any other error is the test's to report
+#endif
 #else
     return "no GPU: built without CUDA";
 #endif
