@@ -164,9 +164,15 @@ std::unique_ptr<Life> make_life(Level level, const std::string &dir, uint32_t fl
     return std::make_unique<BackEndLife>(dir, flags);
 }
 
-// A cache takes longer to open, so only a thorough run tries it at each and every call.
+// A cache takes longer to open, and so does anything under TSan. Only a thorough run tries those
+// at each and every call. Odd, so that the variants still take turns.
 long stride(Level level) {
-    return level == Level::kCache && !thorough() ? 3 : 1;
+    if (thorough()) return 1;
+#ifdef __SANITIZE_THREAD__
+    return level == Level::kCache ? 7 : 3;
+#else
+    return level == Level::kCache ? 3 : 1;
+#endif
 }
 
 class SsdSweep : public testing::TestWithParam<Level> {};
