@@ -52,6 +52,8 @@ class Tier(IntEnum):
 class Error(Exception):
     """A failed call. The text names the cause, and `status` its kind."""
 
+    __module__ = "kvtier"  # for tracebacks
+
     def __init__(self, message: str, status: Status = Status.INVALID) -> None:
         super().__init__(message)
         self.status = status

@@ -13,6 +13,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import psutil
+
 os.environ.update(
     VLLM_HOST_IP="127.0.0.1",
     GLOO_SOCKET_IFNAME="lo",
@@ -25,6 +27,7 @@ os.environ.update(
     VLLM_CPU_OMP_THREADS_BIND="nobind",
     TORCH_COMPILE_DISABLE="1",  # the sampler would be compiled even in eager mode
     OMP_NUM_THREADS="1",
+    NUMBA_THREADING_LAYER="workqueue",  # with OpenMP it changes torch's thread count
     VLLM_ENABLE_V1_MULTIPROCESSING="0",
 )
 os.environ.pop("PYTHONHASHSEED", None)
@@ -69,13 +72,27 @@ def running(
             raise RuntimeError(f"{command[0]} ended:\n{log.read_text()[-6000:]}")
         yield process
     finally:
+        shared = _shared_memory(process)
         process.send_signal(signal.SIGCONT)
-        process.terminate()  # first, so that it removes its shared memory
+        process.terminate()
         with contextlib.suppress(subprocess.TimeoutExpired):
             process.wait(30)
         with contextlib.suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
         process.wait()
+        for path in shared:  # vLLM and LMCache leave some behind
+            path.unlink(missing_ok=True)
+
+
+def _shared_memory(process: subprocess.Popen) -> set[Path]:
+    """What the process and its children have mapped."""
+    paths: set[Path] = set()
+    if process.poll() is None:
+        with contextlib.suppress(psutil.Error):
+            parent = psutil.Process(process.pid)
+            for member in parent, *parent.children(recursive=True):
+                paths.update(Path(mapping.path) for mapping in member.memory_maps())
+    return {path for path in paths if path.parent == Path("/dev/shm")}
 
 
 class Redis(NamedTuple):

@@ -43,7 +43,7 @@ class KVTierConnector(KVConnectorBase_V1, SupportsHMA):
 
     @classmethod
     def requires_piecewise_for_cudagraph(cls, extra_config: Mapping[str, Any]) -> bool:
-        Settings.read(extra_config)  # the one hook that sees them before the model is loaded
+        Settings.read(extra_config)  # with CUDA graphs on, a typo fails before the model loads
         return False
 
     @property
