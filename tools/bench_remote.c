@@ -49,17 +49,18 @@ static void open_baseline(baseline *self, const char *url, kvt_key space) {
         snprintf(self->url, sizeof self->url, "redis://%s", address);
 }
 
-/* The better of a few connections and its default of 50. It reads one value again and again, which
- * stays in the processor's cache, and neither checks nor keeps the bytes. */
+/* The best of one connection, a few, and its default of 50. It reads one value again and again,
+ * which stays in the processor's cache, and neither checks nor keeps the bytes. */
 static double baseline_gbps(baseline *self, uint32_t blocks) {
     char last_byte[16], seconds[16];
     snprintf(last_byte, sizeof last_byte, "%d", BLOCK_BYTES - 1);
     snprintf(seconds, sizeof seconds, "%d", EXPIRY_S);
     repeat(self, "1", 1, "SETEX", seconds, "x");
     repeat(self, "1", 1, "SETRANGE", last_byte, "x");
-    double few = repeat(self, "4", blocks, "GET", NULL, NULL);
-    double many = repeat(self, "50", blocks, "GET", NULL, NULL);
-    return fmax(few, many) * BLOCK_BYTES / 1e9;
+    double best = 0;
+    for (const char *const *clients = (const char *[]){"1", "4", "50", NULL}; *clients; clients++)
+        best = fmax(best, repeat(self, *clients, blocks, "GET", NULL, NULL));
+    return best * BLOCK_BYTES / 1e9;
 }
 
 /* The two take turns, so that a machine whose speed drifts treats them alike. */

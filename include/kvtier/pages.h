@@ -2,7 +2,9 @@
  * SGLang does: equal-sized pages under unrelated keys, on SSD and on the remote tier. It is
  * bounded, checksummed and persistent, and evicts the least recently used page.
  *
- * A page that is missing, damaged or out of reach is a 0 among a call's results, not an error. */
+ * A key must cover all that its page depends on, the tokens before it too: see
+ * kvt_keys_from_tokens. A page that is missing, damaged or out of reach is a 0 among a call's
+ * results, not an error. */
 #ifndef KVTIER_PAGES_H
 #define KVTIER_PAGES_H
 
@@ -52,8 +54,10 @@ kvt_status kvt_pages_wait_put(kvt_pages *pages, const kvt_key *keys, size_t n_ke
                               const kvt_span *spans, size_t spans_per_page, uint8_t *done);
 
 /* Forgets every page. After a failure this handle still serves no older page, but a later one may.
- * Readers must be reset within ten seconds of their writer to go on using the remote tier. */
-kvt_status kvt_pages_wait_reset(kvt_pages *pages);
+ * Reset the readers too. As with kvt_reset, handles that reset to the same `generation` share the
+ * remote tier again. With NULL a writer picks a random one, and a reader takes its writer's if the
+ * two calls are at most ten seconds apart. */
+kvt_status kvt_pages_wait_reset(kvt_pages *pages, const kvt_key *generation);
 
 /* Of this handle, since it was opened. */
 typedef struct kvt_pages_stats {

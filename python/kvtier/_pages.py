@@ -7,7 +7,7 @@ from itertools import chain
 from typing import Any
 
 from kvtier._config import CConfig, Config
-from kvtier._keys import c_keys
+from kvtier._keys import c_key, c_keys
 from kvtier._native import Buffer, ByTier, Error, Handle, check, ffi, lib, new, read_fields
 
 
@@ -49,9 +49,10 @@ class Pages(Handle):
         """Writes each page to the tiers that lack it, and tells whether one then has it."""
         return self._move(lib.kvt_pages_wait_put, keys, spans)
 
-    def wait_reset(self) -> None:
-        """Forgets every page."""
-        check(lib.kvt_pages_wait_reset(self._handle))
+    def wait_reset(self, generation: bytes | None = None) -> None:
+        """Forgets every page. Stores that reset to one generation share the remote tier again."""
+        key = ffi.NULL if generation is None else c_key(generation)
+        check(lib.kvt_pages_wait_reset(self._handle, key))
 
     def stats(self) -> PagesStats:
         stats = new("kvt_pages_stats")

@@ -284,14 +284,14 @@ static kvt_status reset_ssd(kvt_pages *pages, kvt_key generation) {
     return published;
 }
 
-kvt_status kvt_pages_wait_reset(kvt_pages *pages) {
+kvt_status kvt_pages_wait_reset(kvt_pages *pages, const kvt_key *generation) {
     if (!pages) return kvi_fail(KVT_INVALID, "the page store is NULL");
-    kvt_key generation = {0}; /* a reader's: whichever the writer picks */
-    if (!pages->reader) KVI_TRY(kvi_random_key(&generation));
+    kvt_key next = generation ? *generation : (kvt_key){0}; /* 0: whichever the writer picks */
+    if (!generation && !pages->reader) KVI_TRY(kvi_random_key(&next));
     pthread_rwlock_wrlock(&pages->calls);
-    kvt_status on_ssd = reset_ssd(pages, generation);
+    kvt_status on_ssd = reset_ssd(pages, next);
     kvi_backend *remote = pages->tiers[KVT_REMOTE];
-    kvt_status on_remote = remote ? remote->ops->reset(remote, generation) : KVT_OK;
+    kvt_status on_remote = remote ? remote->ops->reset(remote, next) : KVT_OK;
     pthread_rwlock_unlock(&pages->calls);
     return on_remote != KVT_OK ? on_remote : on_ssd;
 }

@@ -28,6 +28,9 @@ def test_a_reader_gets_what_the_writer_put(config):
         assert reader.stats().read_pages[Tier.SSD] == 2
         writer.wait_reset()
         assert writer.wait_find(KEYS) == [False] * 3
+        writer.wait_put(KEYS, halves(source))
+        writer.wait_reset(KEYS[:16])
+        assert writer.wait_find(KEYS) == [False] * 3
         assert writer.wait_get(b"", []) == []
     with pytest.raises(Error) as refusal:
         writer.wait_find(KEYS)

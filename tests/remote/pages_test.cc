@@ -131,7 +131,7 @@ TEST(Pages, ThreadsAndAReaderRaceWithEvictionAndResetsButSeeNoWrongPage) {
                 EXPECT_FALSE(has(got, "W"));
                 hits[seed % 2] += std::count(got.begin(), got.end(), '1');
                 if (seed == 0 && step % 50 == 25) {
-                    EXPECT_EQ(kvt_pages_wait_reset(writer.pages), KVT_OK);
+                    EXPECT_EQ(kvt_pages_wait_reset(writer.pages, nullptr), KVT_OK);
                 }
             }
         });
@@ -178,8 +178,8 @@ TEST(Pages, AResetReachesReadersAndLaterProcesses) {
         PageStore writer(disk.config);
         writer.put(0, 4);
         EXPECT_EQ(reader.get(0, 4), "1111");
-        ASSERT_EQ(kvt_pages_wait_reset(writer.pages), KVT_OK);
-        ASSERT_EQ(kvt_pages_wait_reset(reader.pages), KVT_OK);
+        ASSERT_EQ(kvt_pages_wait_reset(writer.pages, nullptr), KVT_OK);
+        ASSERT_EQ(kvt_pages_wait_reset(reader.pages, nullptr), KVT_OK);
         EXPECT_EQ(reader.get(0, 4), "0000");
         writer.put(4, 1);
         EXPECT_EQ(reader.get(0, 5), "00001");

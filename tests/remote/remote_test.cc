@@ -273,7 +273,7 @@ TEST(Remote, ARefusedLoginIsExplainedWithoutItsSecrets) {
         Settings settings(url);
         PageStore store(settings.config);
         EXPECT_EQ(store.put(0, 1), "0");
-        EXPECT_EQ(kvt_pages_wait_reset(store.pages), KVT_IO);
+        EXPECT_EQ(kvt_pages_wait_reset(store.pages, nullptr), KVT_IO);
         std::string told = kvt_last_error();
         EXPECT_TRUE(has(told, cause)) << told;
         EXPECT_TRUE(has(settings.log(), cause)) << settings.log();
@@ -371,7 +371,7 @@ TEST(Remote, AFullServerStillServesAndStillForgets) {
     EXPECT_EQ(store.get(0, 4), "1100");
     EXPECT_TRUE(has(settings.log(), "OOM")) << settings.log();
 
-    EXPECT_EQ(kvt_pages_wait_reset(store.pages), KVT_IO);
+    EXPECT_EQ(kvt_pages_wait_reset(store.pages, nullptr), KVT_IO);
     EXPECT_EQ(PageStore(settings.config).get(0, 2), "00");
     server.say({"CONFIG", "SET", "maxmemory", "0"});
     EXPECT_EQ(store.put(2, 2), "11");
@@ -425,7 +425,7 @@ TEST(FieldFault, AResetHidesRemoteBlocksFromItselfAndLaterProcesses) {
     PageStore updated(settings.config), bystander(settings.config);
     updated.put(0, 2);
     EXPECT_EQ(bystander.get(0, 2), "11");
-    ASSERT_EQ(kvt_pages_wait_reset(updated.pages), KVT_OK);
+    ASSERT_EQ(kvt_pages_wait_reset(updated.pages, nullptr), KVT_OK);
     updated.put(2, 1);
 
     // The bystander still has the old weights, and keeps to their blocks, also on new connections.
@@ -447,7 +447,7 @@ TEST(FieldFault, AResetReachesAServerThatWasAwayOrWentBackToASnapshot) {
     server.say({"SAVE"});
 
     server.kill();
-    EXPECT_EQ(kvt_pages_wait_reset(store.pages), KVT_IO);
+    EXPECT_EQ(kvt_pages_wait_reset(store.pages, nullptr), KVT_IO);
     server.start();
     EXPECT_TRUE(eventually(replaced));
     EXPECT_EQ(server.block_names().size(), 2u);
@@ -480,14 +480,17 @@ TEST(Remote, ResetsToOneGenerationShareAgain) {
     NEED_SERVER();
     Server server;
     Settings settings(server.url());
-    std::string block = bytes_of(1, 5000);
-    Seam first(settings.config), second(settings.config);
-    ASSERT_EQ(first.backend->ops->reset(first.backend, key_of(9)), KVT_OK);
-    ASSERT_EQ(first.run(Seam::io(KVI_IO_WRITE, 1, block)), KVT_OK);
-    ASSERT_EQ(second.backend->ops->reset(second.backend, key_of(8)), KVT_OK);
-    EXPECT_EQ(second.run(Seam::io(KVI_IO_EXISTS, 1, block)), KVT_NOT_FOUND);
-    ASSERT_EQ(second.backend->ops->reset(second.backend, key_of(9)), KVT_OK);
-    EXPECT_EQ(second.run(Seam::io(KVI_IO_EXISTS, 1, block)), KVT_OK);
+    const kvt_key ours = key_of(9), other = key_of(8);
+    PageStore first(settings.config);
+    ASSERT_EQ(kvt_pages_wait_reset(first.pages, &ours), KVT_OK);
+    ASSERT_EQ(first.put(0, 1), "1");
+    for (kvt_pages_role role : {KVT_PAGES_WRITER, KVT_PAGES_READER}) {
+        PageStore second(settings.config, role);
+        ASSERT_EQ(kvt_pages_wait_reset(second.pages, &other), KVT_OK);
+        EXPECT_EQ(second.get(0, 1), "0");
+        ASSERT_EQ(kvt_pages_wait_reset(second.pages, &ours), KVT_OK);
+        EXPECT_EQ(second.get(0, 1), "1");
+    }
 }
 
 TEST(Remote, AReaderWritesNothingAndFollowsItsWritersReset) {
@@ -501,11 +504,11 @@ TEST(Remote, AReaderWritesNothingAndFollowsItsWritersReset) {
     for (uint64_t round = 0; round < 3; round++) {
         writer.put(round, 1);
         EXPECT_EQ(reader.get(0, round + 1), zeros(round) + "1");
-        ASSERT_EQ(kvt_pages_wait_reset((round % 2 ? writer : reader).pages), KVT_OK);
+        ASSERT_EQ(kvt_pages_wait_reset((round % 2 ? writer : reader).pages, nullptr), KVT_OK);
         if (round % 2 == 0) {
             EXPECT_EQ(reader.get(round, 1), "0");
         }
-        ASSERT_EQ(kvt_pages_wait_reset((round % 2 ? reader : writer).pages), KVT_OK);
+        ASSERT_EQ(kvt_pages_wait_reset((round % 2 ? reader : writer).pages, nullptr), KVT_OK);
     }
 }
 

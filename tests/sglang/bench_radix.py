@@ -76,6 +76,7 @@ def main():
     parser.add_argument("--requests", type=int)
     parser.add_argument("--runs", type=int, default=5)
     options = parser.parse_args()
+    torch.set_num_threads(1)  # as SGLang's model runner does
     with open(options.trace) as lines:
         requests = list(map(json.loads, itertools.islice(lines, options.requests)))
 

@@ -100,6 +100,7 @@ def main():
     parser.add_argument("--mib", type=int, default=512, help="read in one run")
     parser.add_argument("--runs", type=int, default=5)
     options = parser.parse_args()
+    torch.set_num_threads(1)  # as SGLang's model runner does
     os.makedirs(options.ssd_dir, exist_ok=True)
     report = {}
     for name, (page_bytes, make_pool) in MODELS.items():

@@ -42,6 +42,8 @@ def server(tmp_path):
                     "ssd_dir": "",
                     "remote": f"redis://:hunter2@{host}:{port}",
                 }
+                client = f"redis-cli -h {host} -p {port} -a hunter2 --no-auth-warning".split()
+                redis.ask = lambda *words: subprocess.check_output([*client, *words], text=True)
                 yield redis
             finally:
                 redis.kill()

@@ -4,12 +4,14 @@ import os
 import random
 import re
 import signal
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
 from host_pools import PAGE, fill, hashes, holds, indices, mamba, mha, mla
 from sglang.srt.mem_cache.hicache_storage import PoolName, PoolTransfer
+from sglang.srt.mem_cache.utils import storage_namespace_seed
 from sglang.srt.runtime_context import get_context, get_parallel
 
 import kvtier
@@ -167,6 +169,20 @@ def test_a_weights_update_hides_older_pages(open_backend, update):
         get_context().override("test", **update)
         assert loads(backend) == NONE
         assert loads(store(backend)) == ALL
+
+
+def test_every_process_makes_the_same_names(open_backend, server):
+    """Whatever PYTHONHASHSEED is. The key also covers SGLang's release."""
+    with get_context().override_server_args():
+        store(open_backend(mha(), settings=server.settings | {"weights": "v1"}), KEYS[:1])
+    _, layout, _, _, _, key = server.ask("KEYS", "kvtier:*:0:0:*").strip().split(":")
+    assert (layout, key) == ("c7804ce50353d541932fb11678fd42d9", "74ea6ef9a99f706af80d4cd1117e89cd")
+
+
+def test_adapters_and_salts_start_different_chains():
+    """kvtier sees only SGLang's hashes, so it relies on this."""
+    pairs = [(None, None), ("x", None), (None, "x"), ("x", "x"), ("y", None), (None, "y")]
+    assert len({storage_namespace_seed(*pair) for pair in pairs}) == len(pairs)
 
 
 def test_mla_pages_are_written_by_rank_0_and_read_by_all(open_backend, tmp_path):
@@ -327,6 +343,19 @@ def test_replicas_share_a_server_whose_death_costs_only_hits(open_backend, serve
     assert second.batch_set_v1(KEYS, indices(second.mem_pool_host, FIRST)) == NONE
     assert not second.clear()
     assert "127.0.0.1" in caplog.text and "hunter2" not in caplog.text
+
+
+def test_a_deadline_ends_each_call_to_a_stalled_server(open_backend, server):
+    deadlines = {"load_timeout_ms": 500, "store_timeout_ms": 500}
+    backend = store(open_backend(mha(), settings=server.settings | deadlines))
+    server.send_signal(signal.SIGSTOP)
+    os.waitpid(server.pid, os.WUNTRACED)
+    assert loads(backend) == NONE and backend.batch_exists(KEYS) == 0
+    assert backend.batch_set_v1(KEYS, indices(backend.mem_pool_host, FIRST)) == NONE
+    server.send_signal(signal.SIGCONT)
+    limit_s = time.monotonic() + 30
+    while loads(backend) != ALL:
+        assert time.monotonic() < limit_s
 
 
 def test_mla_ranks_on_other_machines_read_from_the_server(open_backend, server, tmp_path):
