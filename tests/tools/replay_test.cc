@@ -136,14 +136,16 @@ TEST_F(Replay, ARecordingPlaysAgainButNeverOverwritesItsSource) {
 }
 
 TEST_F(Replay, ThreadsWithRandomCancelsLeaveNothingLockedAndFlatMemory) {
+    const int passes = sanitized ? 3 : 10; // the later ones only serve to show flat memory
     for (const char *mode : {"--prefetch", "--gpu 0 --write-policy back"}) {
         SCOPED_TRACE(mode);
         Outcome outcome =
-            replay(chats + tiers + "--ssd 400ktok --repeat 10 --threads 4 --cancel 0.3 " + mode);
+            replay(chats + tiers + "--ssd 400ktok --threads 4 --cancel 0.3 --repeat " +
+                   std::to_string(passes) + " " + mode);
         expect_sound(outcome);
         expect_flat_memory(outcome);
-        EXPECT_EQ(outcome["requests"], 4000);
-        EXPECT_GT(outcome["cancelled_requests"], 400);
+        EXPECT_EQ(outcome["requests"], 400 * passes);
+        EXPECT_GT(outcome["cancelled_requests"], 40 * passes);
         EXPECT_GT(outcome("hit_tokens_by_tier", "ssd"), 0);
         EXPECT_EQ(shell("rm -rf ssd").status, 0);
     }
