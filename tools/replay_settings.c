@@ -31,7 +31,7 @@ static int parse(int argc, char **argv, arguments *args, replay_settings *s) {
         {"gpu", "SIZE", "the GPU tier (default 1Mtok); 0 is borrowed mode",
          .size = &args->sizes[KVT_GPU]},
         {"host", "SIZE", "the host tier (default 3Mtok)", .size = &args->sizes[KVT_HOST]},
-        {"ssd", "SIZE", "the SSD tier (default 10Mtok with --ssd-dir)",
+        {"ssd", "SIZE", "the SSD tier (default 20Mtok with --ssd-dir)",
          .size = &args->sizes[KVT_SSD]},
         {"ssd-dir", "DIR", "where the SSD tier lives; repeat to stripe over disks",
          .list = &s->ssd_dirs},
@@ -141,7 +141,7 @@ static int read_input(arguments *args, replay_settings *s, trace *requests) {
 
 /* Defaults are in tokens, but capped in bytes, since a real model's tokens are large. */
 static uint64_t default_blocks(const replay_settings *s, kvt_tier tier) {
-    static const uint64_t tokens[] = {1000000, 3000000, 10000000};
+    static const uint64_t tokens[] = {1000000, 3000000, 20000000};
     static const uint64_t most_bytes[] = {1ULL << 30, 2ULL << 30, 8ULL << 30};
     if (tier == KVT_SSD && !s->ssd_dirs.count) return 0;
     uint64_t blocks = tokens[tier] / s->config.block_tokens;

@@ -192,9 +192,9 @@ TEST_F(RealTrace, TheWholeConversationTraceRunsThroughThreeTiers) {
     EXPECT_GE(outcome["hit_rate"], 0.28);
 }
 
+// They hold 10.5M different tokens, which fit in the default SSD tier.
 TEST_F(RealTrace, ASecondReplayOfAThousandRequestsHits95Percent) {
-    const std::string options =
-        conversation + "--requests 1000 --block-bytes 4KiB --gpu 1Mtok --host 3Mtok --ssd 20Mtok";
+    const std::string options = conversation + "--requests 1000 --block-bytes 4KiB";
     EXPECT_LT(replay(options)["hit_rate"], 0.3);
     Outcome second = replay(options);
     expect_sound(second);
