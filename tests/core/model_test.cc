@@ -105,7 +105,10 @@ private:
             world.sync();
             kvt_stats after = world.stats();
             after.index_bytes = before.index_bytes;
-            EXPECT_EQ(memcmp(&before, &after, sizeof after), 0) << kvt_status_name(status);
+            const size_t counters = sizeof after - offsetof(kvt_stats, capacity_blocks);
+            EXPECT_EQ(memcmp(before.in_service, after.in_service, sizeof after.in_service), 0);
+            EXPECT_EQ(memcmp(before.capacity_blocks, after.capacity_blocks, counters), 0)
+                << kvt_status_name(status);
             EXPECT_TRUE(world.events.empty());
             coverage.failed_calls++;
             if (status != KVT_NO_MEMORY || !was_hit) return status;

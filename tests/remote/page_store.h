@@ -99,10 +99,11 @@ private:
         }
 
         // A failed call must leave the results alone, which makes them all '7'.
-        std::string text(kvt_status status) const {
+        std::string text(kvt_status returned) const {
             std::string text;
             for (uint8_t one : done) text += static_cast<char>('0' + one);
-            EXPECT_EQ(status != KVT_OK, text == std::string(done.size(), '7')) << kvt_last_error();
+            EXPECT_EQ(returned != KVT_OK, text == std::string(done.size(), '7'))
+                << kvt_last_error();
             return text;
         }
     };
