@@ -249,20 +249,36 @@ static int settle_stripe(kvi_ssd *ssd, uint32_t s) {
     if (error || (stripe->state == KVI_HEADER_GOOD && stripe->header.check == header.check))
         return error;
     stripe->header = header;
-    return kvi_stripe_save_header(stripe);
+    error = kvi_stripe_save_header(stripe);
+    return error || !stripe->created ? error : kvi_stripe_sync_names(stripe);
+}
+
+static bool shrinks(const kvi_ssd *ssd, uint32_t s) {
+    return kvi_stripe_whole_slots(&ssd->stripes[s]) > kvi_ssd_places(ssd, s);
+}
+
+/* Blocks have moved from the stripes that shrink to the others. So those get their headers before
+ * anything is cut off, and from then on a failure must not undo them. */
+static kvt_status settle_stripes(kvi_ssd *ssd) {
+    for (int shrinking = 0; shrinking < 2; shrinking++) {
+        for (uint32_t s = 0; s < ssd->n_stripes; s++) {
+            kvi_stripe *stripe = &ssd->stripes[s];
+            if (atomic_load(&ssd->attached[s]) || shrinks(ssd, s) != shrinking) continue;
+            ssd->past_undoing = shrinking;
+            int error = settle_stripe(ssd, s);
+            if (error) return kvi_fail_errno(KVT_IO, error, "cannot write %s", stripe->path);
+            if (!(ssd->config->user.flags & KVT_NO_DIRECT_IO)) kvi_stripe_try_direct(stripe);
+            atomic_store(&ssd->attached[s], true);
+        }
+    }
+    return KVT_OK;
 }
 
 static kvt_status open_writer(kvi_ssd *ssd) {
     KVI_TRY(lock_stripes(ssd));
     for (uint32_t s = 0; s < ssd->n_stripes; s++) KVI_TRY(recover_stripe(ssd, s));
     KVI_TRY(kvi_ssd_compact(ssd, &ssd->found));
-    for (uint32_t s = 0; s < ssd->n_stripes; s++) {
-        kvi_stripe *stripe = &ssd->stripes[s];
-        int error = settle_stripe(ssd, s);
-        if (error) return kvi_fail_errno(KVT_IO, error, "cannot write %s", stripe->path);
-        if (!(ssd->config->user.flags & KVT_NO_DIRECT_IO)) kvi_stripe_try_direct(stripe);
-        atomic_store(&ssd->attached[s], true);
-    }
+    KVI_TRY(settle_stripes(ssd));
     ssd->has_found = true;
     follow_clock(ssd);
     return KVT_OK;
@@ -304,7 +320,7 @@ kvt_status kvi_ssd_open(const kvi_config *config, uint32_t shard, bool read_only
         status = kvi_stripe_init(&ssd->stripes[s], config->ssd_dirs[s], name);
     if (status == KVT_OK) status = read_only ? open_reader(ssd) : open_writer(ssd);
     if (status != KVT_OK) {
-        for (uint32_t s = 0; s < ssd->n_stripes && !read_only; s++)
+        for (uint32_t s = 0; s < ssd->n_stripes && !read_only && !ssd->past_undoing; s++)
             kvi_stripe_abandon(&ssd->stripes[s]);
         free_store(ssd);
         return status;

@@ -75,6 +75,8 @@ int kvi_stripe_load_header(const kvi_stripe *stripe, kvi_ssd_header *header,
     int fd = stripe->fd[KVI_FILE_HEADER];
     struct stat info;
     if (fstat(fd, &info) != 0) return errno;
+    /* A store that was deleted hears of no more resets, so it counts as absent. */
+    if (!info.st_nlink) info.st_size = 0;
     int error = kvi_read_at(fd, copies, KVI_MIN((size_t)info.st_size, sizeof copies), 0);
     if (!error) *state = kvi_header_parse(copies, (uint64_t)info.st_size, header);
     return error;
@@ -246,6 +248,20 @@ kvt_status kvi_stripe_open_writer(kvi_stripe *stripe) {
     make_private(stripe->dir_fd, 0700);
     for (int file = 0; file < KVI_FILES; file++) make_private(stripe->fd[file], 0600);
     return KVT_OK;
+}
+
+/* Some file systems cannot sync a directory, and a parent need not be readable. */
+static int sync_directory(int dir_fd, const char *name) {
+    int fd = openat(dir_fd, name, O_RDONLY | O_DIRECTORY | O_CLOEXEC), error = 0;
+    if (fd < 0) return errno == EACCES ? 0 : errno;
+    while (!error && fsync(fd) != 0) error = errno == EINTR ? 0 : errno;
+    close(fd);
+    return error == EINVAL ? 0 : error;
+}
+
+int kvi_stripe_sync_names(const kvi_stripe *stripe) {
+    int error = sync_directory(stripe->dir_fd, ".");
+    return error ? error : sync_directory(stripe->dir_fd, "..");
 }
 
 void kvi_stripe_abandon(kvi_stripe *stripe) {

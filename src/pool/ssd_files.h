@@ -27,6 +27,9 @@ void kvi_stripe_free(kvi_stripe *stripe);
  * refuses one that is not ours. The state is then GOOD, WORN, BLANK or LOST. */
 kvt_status kvi_stripe_open_writer(kvi_stripe *stripe);
 
+/* Makes a new stripe's directory and the names of its files survive a power cut. */
+int kvi_stripe_sync_names(const kvi_stripe *stripe);
+
 /* Gives back the space that was taken since the stripe was opened. */
 void kvi_stripe_abandon(kvi_stripe *stripe);
 

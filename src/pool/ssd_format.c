@@ -92,11 +92,19 @@ static kvi_header_state judge_remains(const kvi_ssd_header *copies, uint64_t fil
     return KVI_HEADER_FOREIGN;
 }
 
+/* A newer format may compute its check in another way, so the number decides, unless it is all that
+ * differs from a whole header of ours. */
+static bool is_newer(const kvi_ssd_header *header) {
+    if (!has_magic(header, sizeof *header) || header->format <= KVI_SSD_FORMAT) return false;
+    kvi_ssd_header mended = *header;
+    mended.format = KVI_SSD_FORMAT;
+    return !kvi_header_is_whole(&mended);
+}
+
 kvi_header_state kvi_header_parse(const kvi_ssd_header copies[KVI_SSD_HEADER_COPIES],
                                   uint64_t file_bytes, kvi_ssd_header *header) {
-    /* A newer format may compute its check in another way, so the number alone decides. */
     for (int i = 0; i < KVI_SSD_HEADER_COPIES; i++) {
-        if (has_magic(&copies[i], sizeof *copies) && copies[i].format > KVI_SSD_FORMAT) {
+        if (is_newer(&copies[i])) {
             *header = (kvi_ssd_header){.format = copies[i].format};
             return KVI_HEADER_NEWER;
         }

@@ -23,6 +23,30 @@ static int by_slot(const void *left, const void *right, void *ssd) {
     return COMPARE(slot_of(ssd, left), slot_of(ssd, right));
 }
 
+static int by_block(const kvi_record *a, const kvi_record *b) {
+    int order = memcmp(&a->key, &b->key, sizeof a->key);
+    return order ? order : COMPARE(a->group, b->group);
+}
+
+static int by_block_and_slot(const void *left, const void *right, void *ssd) {
+    int order = by_block(left, right);
+    return order ? order : by_slot(left, right, ssd);
+}
+
+/* A resize that was interrupted has left originals beside their copies, which must not take the
+ * room of other blocks. */
+static void forget_moved(kvi_ssd *ssd, kvi_record_list *list) {
+    qsort_r(list->records, list->count, sizeof *list->records, by_block_and_slot, ssd);
+    size_t count = 1;
+    for (size_t i = 1; i < list->count; i++) {
+        const kvi_record *record = &list->records[i];
+        if (slot_of(ssd, record) < ssd->config->slots[KVT_SSD] ||
+            by_block(record, &list->records[count - 1]) != 0)
+            list->records[count++] = *record;
+    }
+    list->count = count;
+}
+
 static uint64_t end_token(const kvi_ssd *ssd, const kvi_record *record) {
     return ((uint64_t)record->position + 1) * ssd->config->groups[record->group].block_tokens;
 }
@@ -104,6 +128,7 @@ kvt_status kvi_ssd_compact(kvi_ssd *ssd, kvi_record_list *list) {
     for (size_t i = 0; i < list->count; i++) outside += slot_of(ssd, &list->records[i]) >= slots;
     if (!outside) return KVT_OK;
 
+    forget_moved(ssd, list);
     kvi_log(&ssd->config->user, KVT_LOG_INFO, "resizing %s: keeping %zu of %zu blocks",
             ssd->stripes[0].path, KVI_MIN(list->count, (size_t)slots), list->count);
     if (list->count > slots) {

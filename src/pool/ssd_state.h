@@ -18,6 +18,7 @@ struct kvi_ssd {
     const kvi_config *config;
     uint32_t shard, n_stripes;
     bool read_only;
+    bool past_undoing; /* the open has begun to cut off blocks that it has moved */
     uint64_t seed;
     _Atomic uint64_t floor, sequence;
     atomic_bool attached[KVT_MAX_SSD_DIRS];   /* the stripe's files are open, and stay so */

@@ -188,6 +188,17 @@ TEST(Pages, AResetReachesReadersAndLaterProcesses) {
     EXPECT_EQ(reader.get(0, 5), "00001");
 }
 
+TEST(Pages, AReaderServesNothingFromAStoreThatWasDeleted) {
+    Disk disk(8);
+    PageStore(disk.config).put(0, 4);
+    PageStore reader(disk.config, KVT_PAGES_READER);
+    EXPECT_EQ(reader.get(0, 4), "1111");
+    fs::remove_all(disk.path);
+    PageStore writer(disk.config); // whose resets would not reach the old files
+    EXPECT_EQ(writer.put(0, 4), "1111");
+    EXPECT_EQ(reader.get(0, 4), "0000");
+}
+
 TEST(Pages, AnotherSizeKeepsThePagesAndAnotherNamespaceSeesNone) {
     Disk disk(8);
     PageStore(disk.config).put(0, 6);

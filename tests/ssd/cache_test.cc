@@ -274,6 +274,7 @@ TEST_F(SsdCache, ForeignFilesAndNewerFormatsAreRefusedWithTheReason) {
     save({1, 4});
     std::string header = read_file(client.file("header")), newer = header;
     newer[8] = newer[kPage + 8] = 2;
+    newer[4088] = newer[kPage + 4088] = char(~newer[4088]); // it has a check of its own
     write_file(client.file("header"), newer);
     expect_refused(client, KVT_UNSUPPORTED, "format 2");
     write_file(client.file("header"), "somebody's notes");

@@ -1,0 +1,98 @@
+// Reopening a store at another size, or in other directories.
+#include <filesystem>
+#include <map>
+#include <random>
+
+#include "ssd/harness.h"
+
+namespace fs = std::filesystem;
+
+namespace ssd {
+namespace {
+
+TEST(SsdResize, ShrinkingKeepsPrefixesAndShardsAgree) {
+    static const kvt_group groups[] = {{sizeof(kvt_group), KVT_GROUP_FULL, 16, 0},
+                                       {sizeof(kvt_group), KVT_GROUP_STATE, 64, 0}};
+    TempDir dir;
+    Blocks blocks = {{900, 0, 0, 1}, {901, 0, 1, 1}}; // states after 64 and 128 tokens
+    for (uint64_t first : {100, 200, 300})
+        for (Block block : chain(first, 0, 10)) blocks.push_back(block);
+    std::mt19937 random(1);
+    std::shuffle(blocks.begin(), blocks.end(), random);
+    for (uint32_t i = 0; i < blocks.size(); i++) blocks[i].slot = i;
+
+    std::map<uint64_t, uint32_t> slots[2];
+    for (uint32_t shard : {0, 1}) {
+        Store store(dir.path, 40);
+        store.user.groups = groups;
+        store.user.n_groups = store.user.ranks = 2;
+        store.shard = shard;
+        std::shuffle(blocks.begin(), blocks.end(), random); // each in an order of its own
+        fill(store, blocks);
+        store.user.ssd_blocks = 13;
+        Ids expected = {100, 101, 102, 103, 200, 201, 202, 203, 300, 301, 302, 303, 900};
+        EXPECT_EQ(survivors(store), expected);
+        EXPECT_EQ(survivors(store), expected);
+        EXPECT_EQ(fs::file_size(store.file("blocks")), 13 * kPage);
+        for (Block block : store.inventory()) slots[shard][block.id] = block.slot;
+    }
+    EXPECT_EQ(slots[0], slots[1]);
+}
+
+TEST(SsdResize, ShrinkingDoesNotBlessADamagedBlock) {
+    TempDir dir;
+    Store store(dir.path);
+    fill(store, chain(1, 10, 3));
+    flip_byte(store.file("blocks"), 11 * kPage);
+    store.user.ssd_blocks = 3;
+    EXPECT_EQ(survivors(store), (Ids{1, 3}));
+}
+
+TEST(SsdResize, AnySizeAndOrderOfDirectoriesKeepsWhatFits) {
+    TempDir dir;
+    Store store(dir.path);
+    store.dirs = {dir.path + "/a"};
+    std::mt19937 random(2);
+    uint64_t held = 0; // one chain, 1 to held
+    for (int round = 0; round < 24; round++) {
+        if (round % 8 == 7) store.dirs.push_back(dir.path + "/" + std::to_string(round));
+        std::shuffle(store.dirs.begin(), store.dirs.end(), random);
+        store.user.ssd_blocks = 1 + random() % 40;
+        held = std::min(held, store.user.ssd_blocks);
+        ASSERT_EQ(survivors(store), ids_of(chain(1, 0, static_cast<uint32_t>(held)))) << round;
+
+        std::set<uint32_t> taken;
+        for (Block block : store.inventory()) taken.insert(block.slot);
+        Blocks more;
+        for (uint32_t slot = store.user.ssd_blocks; slot-- > 0;) {
+            if (taken.count(slot) || random() % 4 == 0) continue;
+            more.push_back({held + 1, slot, static_cast<uint32_t>(held)});
+            held++;
+        }
+        ASSERT_EQ(store.write(more), all(more.size(), KVT_OK));
+    }
+}
+
+TEST(SsdResize, ADiskThatFailsAtAnyPointLosesNoBlock) {
+    bool failed = true;
+    for (int nth = 0; failed; nth++) {
+        TempDir dir;
+        Store store(dir.path);
+        store.dirs = {dir.path + "/a"};
+        fill(store, chain(1, 0, 16));
+        store.dirs.push_back(dir.path + "/b");
+        {
+            int changes = 0;
+            Hook hook([&](const disk_call &call) {
+                bool is_change = call.kind == DISK_WRITE || call.kind == DISK_TRUNCATE;
+                return is_change && changes++ >= nth ? EIO : DISK_PASS;
+            });
+            failed = store.open() != KVT_OK;
+            store.close();
+        }
+        ASSERT_EQ(survivors(store), ids_of(chain(1, 0, 16))) << nth;
+    }
+}
+
+} // namespace
+} // namespace ssd
