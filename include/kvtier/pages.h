@@ -4,7 +4,8 @@
  *
  * A key must cover all that its page depends on, the tokens before it too: see
  * kvt_keys_from_tokens. A page that is missing, damaged or out of reach is a 0 among a call's
- * results, not an error. */
+ * results, not an error. A deadline ends what has not started; a disk that has the caller's memory
+ * is waited for. */
 #ifndef KVTIER_PAGES_H
 #define KVTIER_PAGES_H
 
@@ -54,9 +55,10 @@ kvt_status kvt_pages_wait_put(kvt_pages *pages, const kvt_key *keys, size_t n_ke
                               const kvt_span *spans, size_t spans_per_page, uint8_t *done);
 
 /* Forgets every page. After a failure this handle still serves no older page, but a later one may.
- * Reset the readers too. As with kvt_reset, handles that reset to the same `generation` share the
- * remote tier again. With NULL a writer picks a random one, and a reader takes its writer's if the
- * two calls are at most ten seconds apart. */
+ * Reset the readers too; they see the SSD's pages until their writer has reset. As with kvt_reset,
+ * new weights also need new keys, and handles that reset to the same `generation` share the remote
+ * tier again. With NULL a writer picks a random one, and a reader takes that of the latest writer
+ * to reset within ten seconds of it. */
 kvt_status kvt_pages_wait_reset(kvt_pages *pages, const kvt_key *generation);
 
 /* Of this handle, since it was opened. */

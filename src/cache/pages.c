@@ -55,10 +55,7 @@ static void on_done(void *context, kvi_io *list) {
     pthread_mutex_unlock(&pages->mutex);
 }
 
-static kvi_io *list_requests(call *now, kvi_io_op op) {
-    const kvt_config *config = &now->pages->config->user;
-    uint64_t timeout_ms = op == KVI_IO_WRITE ? config->store_timeout_ms : config->load_timeout_ms;
-    uint64_t deadline_us = kvi_now_us() + timeout_ms * 1000;
+static kvi_io *list_requests(call *now, kvi_io_op op, uint64_t deadline_us) {
     kvi_io *list = NULL;
     for (size_t i = now->n_asked; i-- > 0;) {
         size_t page = now->asked[i];
@@ -69,6 +66,7 @@ static kvi_io *list_requests(call *now, kvi_io_op op) {
             .pieces = now->pieces ? now->pieces + page * now->spans_per_page : NULL,
             .n_pieces = (uint32_t)now->spans_per_page,
             .deadline_us = deadline_us,
+            .plan_id = (uintptr_t)now,
             .context = now,
         };
         list = &now->ios[page];
@@ -104,19 +102,35 @@ static void update_slot(kvi_page_slots *slots, const kvi_io *io) {
     }
 }
 
+/* With the mutex. A stalled disk takes nothing from its queue, not even what is late. */
+static void await(call *now, kvi_backend *backend, uint64_t deadline_us) {
+    kvt_pages *pages = now->pages;
+    while (now->in_flight) {
+        if (kvi_cond_wait(&pages->answered, &pages->mutex, deadline_us)) continue;
+        deadline_us = KVI_NO_DEADLINE;
+        pthread_mutex_unlock(&pages->mutex);
+        backend->ops->cancel(backend, (uintptr_t)now);
+        pthread_mutex_lock(&pages->mutex);
+    }
+}
+
 /* Runs the requests and marks those that succeed as done. The ones that the tier lacks are left as
  * the next requests. */
 static void run(call *now, kvt_tier tier, kvi_io_op op) {
     kvt_pages *pages = now->pages;
     size_t count = now->in_flight = now->n_asked;
     if (!count) return;
-    pages->tiers[tier]->ops->submit(pages->tiers[tier], list_requests(now, op));
+    const kvt_config *config = &pages->config->user;
+    uint64_t timeout_ms = op == KVI_IO_WRITE ? config->store_timeout_ms : config->load_timeout_ms;
+    uint64_t deadline_us = kvi_now_us() + timeout_ms * 1000;
+    pages->tiers[tier]->ops->submit(pages->tiers[tier], list_requests(now, op, deadline_us));
     now->n_asked = 0;
     pthread_mutex_lock(&pages->mutex);
-    while (now->in_flight) pthread_cond_wait(&pages->answered, &pages->mutex);
+    await(now, pages->tiers[tier], deadline_us);
     for (size_t i = 0; i < count; i++) {
         size_t page = now->asked[i];
-        const kvi_io *io = &now->ios[page];
+        kvi_io *io = &now->ios[page];
+        if (io->status == KVT_CANCELLED) io->status = KVT_TIMED_OUT;
         count_result(pages, tier, io);
         if (tier == KVT_SSD && !pages->reader) update_slot(&pages->slots, io);
         if (io->status == KVT_OK) now->done[page] = 1;
@@ -366,9 +380,13 @@ kvt_status kvt_pages_open(const kvt_config *config, kvt_pages_role role, kvt_pag
     if (!pages) return kvi_no_memory("the page store");
     *pages = (kvt_pages){.reader = role == KVT_PAGES_READER,
                          .calls = PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP,
-                         .mutex = PTHREAD_MUTEX_INITIALIZER,
-                         .answered = PTHREAD_COND_INITIALIZER};
-    kvt_status status = set_up(pages, config);
+                         .mutex = PTHREAD_MUTEX_INITIALIZER};
+    kvt_status status = kvi_cond_init(&pages->answered);
+    if (status != KVT_OK) {
+        free(pages);
+        return status;
+    }
+    status = set_up(pages, config);
     if (status != KVT_OK) {
         kvt_pages_close(pages);
         return status;

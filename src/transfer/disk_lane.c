@@ -25,6 +25,11 @@ kvt_status kvi_lane_init(kvi_lane *lane, const kvi_backend_params *params, kvi_s
     return KVT_OK;
 }
 
+void kvi_lane_limit(kvi_lane *lane, uint32_t depth) {
+    lane->depth = KVI_MIN(lane->depth, depth);
+    lane->ops[lane->depth - 1].next_idle = NULL;
+}
+
 kvt_status kvi_lane_start(kvi_lane *lane, const kvi_disk_driver *driver) {
     lane->stopping = false;
     lane->driver = driver;

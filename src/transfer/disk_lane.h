@@ -61,6 +61,9 @@ void kvi_lane_cancel(kvi_lane *lane, uint64_t plan_id);
 
 /* ---- For drivers ---- */
 
+/* Before the first request: lowers the depth to at most this. */
+void kvi_lane_limit(kvi_lane *lane, uint32_t depth);
+
 /* With the mutex: whether kvi_lane_take would give anything. */
 bool kvi_lane_has_work(const kvi_lane *lane);
 

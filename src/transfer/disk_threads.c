@@ -4,12 +4,12 @@
 #include "base/util.h"
 #include "transfer/disk_lane.h"
 
-#define MAX_THREADS 16u
+#define MAX_DEPTH 16u
 
 typedef struct workers {
     pthread_cond_t work;
     uint32_t count;
-    pthread_t threads[MAX_THREADS];
+    pthread_t threads[MAX_DEPTH + 1];
 } workers;
 
 static void *run(void *argument) {
@@ -56,7 +56,9 @@ static kvt_status start(kvi_lane *lane) {
     if (!self) return kvi_no_memory("the disk's threads");
     *self = (workers){.work = PTHREAD_COND_INITIALIZER};
     lane->state = self;
-    for (; self->count < KVI_MIN(lane->depth, MAX_THREADS); self->count++) {
+    kvi_lane_limit(lane, MAX_DEPTH);
+    /* One more than can stall, to hand back what is cancelled meanwhile. */
+    for (; self->count <= lane->depth; self->count++) {
         kvt_status status = kvi_thread_start(&self->threads[self->count], "kvt-disk", run, lane);
         if (status != KVT_OK) {
             kvi_lane_stop(lane);

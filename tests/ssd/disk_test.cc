@@ -170,6 +170,36 @@ TEST(SsdEngine, ABlockIsNotOnSsdUntilItsWriteHasEnded) {
     }
 }
 
+TEST(SsdEngine, APageBehindAStalledReadEndsAtItsDeadline) {
+    TempDir dir;
+    Settings settings(dir.path, 4);
+    settings.user.flags = KVT_NO_IO_URING; // the hook would stall the ring's own thread
+    settings.user.io_depth = 1;
+    settings.user.load_timeout_ms = 500;
+    kvt_config config = settings.full_config();
+    kvt_pages *pages;
+    ASSERT_EQ(kvt_pages_open(&config, KVT_PAGES_WRITER, &pages), KVT_OK);
+    auto move = [&](auto call) {
+        std::string page(kPage, 'x');
+        kvt_key key = key_of(1);
+        kvt_span span = {page.data(), page.size()};
+        uint8_t done = 7;
+        EXPECT_EQ(call(pages, &key, 1, &span, 1, &done), KVT_OK);
+        return done;
+    };
+    ASSERT_EQ(move(kvt_pages_wait_put), 1);
+    Gate gate;
+    Hook hook([&](auto &call) { return moves_payload(call, DISK_READ) ? gate.enter() : 0; });
+    std::thread stalled([&] { EXPECT_EQ(move(kvt_pages_wait_get), 1); });
+    gate.wait_for_entry();
+    EXPECT_EQ(move(kvt_pages_wait_get), 0);
+    EXPECT_TRUE(has(settings.log(), "timed out")) << settings.log();
+    gate.open();
+    stalled.join();
+    EXPECT_EQ(move(kvt_pages_wait_get), 1);
+    kvt_pages_close(pages);
+}
+
 TEST(SsdReset, VoidsAWriteThatWasInFlight) {
     TempDir dir;
     Store store(dir.path);
