@@ -59,6 +59,7 @@ typedef struct kvt_match {
     /* hit_tokens by the tier that the first full group's blocks come from. have_tokens count as
      * GPU. Prefetched blocks count, once, for the tier that they were fetched from. */
     uint32_t tier_tokens[KVT_TIERS];
+    uint32_t full_tokens; /* how far the full groups alone match; hit_tokens if there is none */
 } kvt_match;
 
 /* One group's GPU blocks in borrowed mode: ids[i] holds the group's block number first + i. */
@@ -88,19 +89,22 @@ kvt_status kvt_acquire(kvt_cache *cache, const kvt_request *request, kvt_lease *
 /* Starts to bring the lease's hit to the GPU, after the work that `stream` has now; once for a
  * lease. The ticket's result tells how much of the hit is there. Borrowed mode takes a table for
  * each group, whose blocks the engine must leave alone until then; in a window group,
- * KVT_NO_BLOCK skips a block. Owned mode takes NULL. If another request is reading the same blocks
- * from disk, this load follows it. */
+ * KVT_NO_BLOCK skips a block. Blocks are written whole, also one that have_tokens ends within, so
+ * a running state must lie in another. Owned mode takes NULL. If another request is reading the
+ * same blocks from disk, this load follows it. */
 kvt_status kvt_load(kvt_cache *cache, kvt_lease lease, const kvt_table *tables, void *stream,
                     uint32_t flags, kvt_ticket *ticket);
 
 /* Owned mode: a group's GPU block ids, KVT_NO_BLOCK where it needs none. Ids within the hit are
  * final once the load has ended, or kvt_wait_layer has returned, and are for reading only. The
  * array is valid until the next call that names this lease. After a short load, ask again before
- * computing: this call replaces the shared blocks beyond the hit, and can give KVT_FULL. */
+ * computing: this call replaces the shared blocks beyond the hit, and can fail as kvt_acquire. */
 kvt_status kvt_blocks(kvt_cache *cache, kvt_lease lease, uint32_t group, const uint32_t **ids,
                       uint32_t *count);
 
-/* Owned mode: grows the lease to hold total_tokens, for decoding. All or nothing. */
+/* Owned mode: grows the lease to hold total_tokens, for decoding. All or nothing. A commit changes
+ * no id, so a lease that computed what another committed first holds both copies. If KVT_FULL
+ * leaves nothing else to release, release this one and acquire again. */
 kvt_status kvt_append(kvt_cache *cache, kvt_lease lease, uint32_t total_tokens);
 
 /* Says that the request's first n_keys blocks hold their KV once the work that `stream` has now
@@ -121,12 +125,16 @@ kvt_status kvt_release(kvt_cache *cache, kvt_lease lease);
 
 /* Keeps the request's present hit from eviction until kvt_release, a reset, or ttl_ms (0: no
  * limit) on the requests' clock; then the handle is stale. KVT_NOT_FOUND without a hit, KVT_FULL
- * beyond config.pin_percent, towards which each pin counts in full. `match` is optional. */
+ * beyond config.pin_percent, towards which each pin counts in full. A pin ends short at a block
+ * that turns out damaged. `match` is optional. */
 kvt_status kvt_pin(kvt_cache *cache, const kvt_request *request, uint64_t ttl_ms, kvt_lease *pin,
                    kvt_match *match);
 
 /* Forgets every block and pin, durably once the ticket ends, and cancels all transfers. Caches
- * that reset to the same `generation` share the remote tier again; NULL picks a random one. */
+ * that reset to the same `generation` share the remote tier again; NULL picks a random one.
+ *
+ * A later process with this config finds what is stored afterwards. So if the weights have
+ * changed, also mix their new version into the keys. */
 kvt_status kvt_reset(kvt_cache *cache, const kvt_key *generation, kvt_ticket *ticket);
 
 /* ---- Results ---- */
@@ -160,10 +168,13 @@ kvt_status kvt_wait_layer(kvt_cache *cache, kvt_ticket ticket, uint32_t layer, v
 int kvt_fd(kvt_cache *cache);
 
 /* Asks a transfer to end early. Its result still comes, and its blocks are in use until then. A
- * cancelled store publishes nothing. A reset cannot be cancelled. */
+ * cancelled store adds nothing to this cache, but what it has written to SSD or the remote tier
+ * may be found later: only a reset takes bytes back. A reset cannot be cancelled. */
 kvt_status kvt_cancel(kvt_cache *cache, kvt_ticket ticket);
 
-/* Starts to write everything that the write policy still owes to SSD and the remote tier. */
+/* Starts to write everything that the write policy still owes to SSD and the remote tier, also for
+ * the stores in flight. What a failing SSD does not take shows in the statistics, as dirty_blocks
+ * or dropped_stores. */
 kvt_status kvt_flush(kvt_cache *cache);
 
 /* Waits until no transfer is in flight, background writes included. After kvt_flush, this is a
@@ -199,7 +210,8 @@ kvt_status kvt_restore(kvt_cache *cache, uint32_t rank, const void *data, size_t
 kvt_status kvt_next_plan(kvt_cache *cache, kvt_plan *plan);
 
 /* Reports one rank's completion. A plan ends with the last rank's, and at the shortest length.
- * Never fails for want of memory. */
+ * Never fails for want of memory. Deadlines are the movers', so for a rank that has died, report
+ * each plan yourself: KVT_DEVICE at KVT_GPU, with no block arrived. */
 kvt_status kvt_complete(kvt_cache *cache, const kvt_completion *completion);
 
 /* ---- Statistics and events ---- */

@@ -1,4 +1,5 @@
 /* A cache's life: opening, the work that follows each call, reset, statistics and closing. */
+#include <inttypes.h>
 #include <stdlib.h>
 
 #include "cache/lease.h"
@@ -247,8 +248,13 @@ kvt_mover *kvt_cache_mover(kvt_cache *cache) {
 static void flush_for_close(kvt_cache *cache) {
     const kvt_config *user = &cache->config->user;
     int timeout_ms = (int)KVI_MIN(user->store_timeout_ms, (uint32_t)INT32_MAX);
+    kvt_stats stats = {.size = sizeof stats};
     if (kvt_flush(cache) != KVT_OK || kvt_wait_idle(cache, timeout_ms) != KVT_OK)
         kvi_log(user, KVT_LOG_WARNING, "closing without a full flush: %s", kvt_last_error());
+    else if (kvt_get_stats(cache, &stats) == KVT_OK && stats.dirty_blocks)
+        kvi_log(user, KVT_LOG_WARNING,
+                "closing without a full flush: the SSD did not take %" PRIu64 " blocks",
+                stats.dirty_blocks);
 }
 
 void kvt_close(kvt_cache *cache) {

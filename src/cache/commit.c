@@ -158,7 +158,13 @@ static void publish(const commit *c, uint32_t g) {
         held->nodes[at] = offer->nodes[at];
         kvi_index_lock(cache->index, held->nodes[at], KVI_LOCK_GPU);
     }
-    kvi_owned_slide(cache, held, kvi_group_first(group, c->n_keys / group->keys_per_block));
+}
+
+static void slide(const commit *c, uint32_t g) {
+    const kvi_group *group = &c->cache->groups[g];
+    if (!group->needs_blocks) return;
+    kvi_owned_slide(c->cache, &c->lease->claims[g],
+                    kvi_group_first(group, c->n_keys / group->keys_per_block));
 }
 
 /* The first phase. */
@@ -221,7 +227,10 @@ static kvt_status run(commit *c, kvt_table *theirs, kvi_fence **fence, kvt_ticke
     kvi_lease_unlock_lower(cache, c->lease);
     cache->stats.dropped_stores += dropped;
     if (is_current) touch(c);
-    for (uint32_t g = 0; cache->owned && g < c->n_offers; g++) publish(c, g);
+    for (uint32_t g = 0; cache->owned && g < cache->n_groups; g++) {
+        if (is_current) publish(c, g);
+        slide(c, g);
+    }
     if (theirs) tell_sources(c, transfer, theirs);
     if (job) *ticket = job->result.ticket;
     if (transfer) {

@@ -1,6 +1,7 @@
 /* A plan's way to the movers, and what its completions change. Nothing here needs memory. */
 #include <inttypes.h>
 
+#include "cache/lease.h"
 #include "cache/tiers.h"
 #include "cache/transfer.h"
 
@@ -80,7 +81,7 @@ static void end(kvt_cache *cache, kvi_transfer *transfer) {
     transfer->ended = true;
     cache->lingering++;
     kvi_list_remove(&transfer->link);
-    /* Whoever cancels a store may doubt its source, so none of it is served. */
+    /* After a reset above all, nothing of a cancelled store may be served. */
     if (transfer->cancelled && kind != KVT_PLAN_LOAD) {
         transfer->status = KVT_CANCELLED;
         transfer->arrived_blocks = 0;
@@ -91,6 +92,8 @@ static void end(kvt_cache *cache, kvi_transfer *transfer) {
         settle_step(cache, transfer, &transfer->steps[i], arrived);
         rest -= arrived;
     }
+    if (transfer->bad_sources) kvi_lease_trim_pins(cache, transfer->bad_sources);
+    if (transfer->flushed) cache->flushing = true;
     unlock_steps(cache, transfer, KVI_LOCK_GPU);
     count_outcome(cache, transfer);
     if (kind == KVT_PLAN_RESET) end_reset(cache, transfer);

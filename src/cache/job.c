@@ -126,9 +126,11 @@ static kvt_status take_results(kvt_cache *cache, const uint64_t *deadline_us, kv
     while (deadline_us && kvi_list_empty(&cache->results) && kvi_await_change(cache, *deadline_us))
         continue;
     size_t taken = 0;
-    for (; taken < capacity && !kvi_list_empty(&cache->results); taken++)
-        take_result(cache, KVI_OWNER(cache->results.next, kvi_job, link),
-                    kvi_struct_at(results, taken), results->size);
+    for (kvi_list *link = cache->results.next; taken < capacity && link != &cache->results;) {
+        kvi_job *job = KVI_OWNER(link, kvi_job, link);
+        link = link->next;
+        take_result(cache, job, kvi_struct_at(results, taken++), results->size);
+    }
     *count = taken;
     if (taken || !deadline_us) return kvi_leave(cache, KVT_OK);
     return kvi_leave(cache, kvi_fail(KVT_TIMED_OUT, "no result came in time"));

@@ -94,6 +94,28 @@ void kvi_lease_end_pins(kvt_cache *cache) {
     expire_pins(cache, KVI_NO_DEADLINE);
 }
 
+static void trim_claim(kvi_index *index, kvi_claim *claim, unsigned locks, unsigned tiers) {
+    for (uint32_t at = claim->first; claim->nodes && at < claim->count; at++) {
+        if (!claim->nodes[at] || !(claim->nodes[at]->doomed & tiers)) continue;
+        kvi_index_unlock(index, claim->nodes[at], locks);
+        claim->nodes[at] = NULL;
+    }
+    kvi_node *old = claim->tail, *bad = kvi_node_path(old, 0, UINT32_MAX);
+    while (bad && !(bad->doomed & tiers)) bad = bad->down;
+    if (!bad) return;
+    claim->tail = kvi_node_is_root(bad->parent) ? NULL : bad->parent;
+    kvi_index_lock(index, bad->parent, locks);
+    kvi_index_unlock(index, old, locks);
+}
+
+void kvi_lease_trim_pins(kvt_cache *cache, unsigned tiers) {
+    for (kvi_list *link = cache->pins.next; link != &cache->pins; link = link->next) {
+        kvi_lease *pin = KVI_OWNER(link, kvi_lease, link);
+        for (uint32_t g = 0; g < cache->n_groups; g++)
+            trim_claim(cache->index, &pin->claims[g], pin->locks, tiers);
+    }
+}
+
 void kvi_lease_clock(kvt_cache *cache, uint64_t now_us) {
     if (!now_us) now_us = kvi_now_us();
     cache->now_us = KVI_MAX(cache->now_us, KVI_MIN(now_us, KVI_NO_DEADLINE - 1));

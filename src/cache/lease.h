@@ -49,6 +49,10 @@ void kvi_lease_clock(kvt_cache *cache, uint64_t now_us);
 
 void kvi_lease_end_pins(kvt_cache *cache);
 
+/* Pins let go of the blocks that are doomed in these tiers, which could otherwise not be replaced.
+ */
+void kvi_lease_trim_pins(kvt_cache *cache, unsigned tiers);
+
 /* ---- owned.c ---- */
 
 /* Gives a lease an id for every block that it needs up to total_tokens. All or nothing. */

@@ -97,6 +97,7 @@ kvt_match kvi_match(const kvt_cache *cache, const kvt_request *request) {
     pending =
         pending == ready && !cache->has_partial ? hit : fit(cache, request, pending, usable, true);
     kvt_match match = {.hit_tokens = hit, .pending_tokens = KVI_MAX(pending, hit) - hit};
+    match.full_tokens = lead == cache->n_groups ? hit : KVI_MAX(ready, hit);
     match.tier_tokens[KVT_GPU] = have;
     if (hit == have) return match;
     if (lead == cache->n_groups) {

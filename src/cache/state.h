@@ -94,7 +94,8 @@ static inline unsigned kvi_usable(const kvt_cache *cache) {
 
 /* A block is named by the key of its last tokens. */
 static inline kvi_keys kvi_group_keys(const kvi_group *group, const kvt_key *keys) {
-    return (kvi_keys){keys ? keys + group->keys_per_block - 1 : NULL, group->keys_per_block};
+    static const kvt_key none; /* for an empty request */
+    return (kvi_keys){keys ? keys + group->keys_per_block - 1 : &none, group->keys_per_block};
 }
 
 /* The first block that the group needs in order to resume after `blocks`. */

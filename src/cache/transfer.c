@@ -8,13 +8,13 @@ enum { FOUND_BYTES = KVT_LOOKUP_BLOCKS / 8, FILL_MEMORY = 256 };
 
 static kvt_status add_whole(kvi_draft *draft, kvi_node *node, kvi_route route,
                             const uint32_t *gpu_ids) {
-    kvi_step *last = draft->n_steps ? &draft->steps[draft->n_steps - 1] : NULL;
+    kvi_step *last = draft->steps && draft->n_steps ? &draft->steps[draft->n_steps - 1] : NULL;
     uint32_t blocks = kvi_node_blocks(node);
     if (last && last->tail == node->parent && !memcmp(&last->route, &route, sizeof route)) {
         last->tail = node;
         last->count += blocks;
     } else {
-        if (draft->n_steps == draft->capacity) {
+        if (!draft->steps || draft->n_steps == draft->capacity) {
             uint32_t capacity = KVI_MAX(2 * draft->capacity, 16);
             kvi_step *steps = realloc(draft->steps, capacity * sizeof *steps);
             if (!steps) return kvi_no_memory("a plan");

@@ -35,6 +35,7 @@ struct kvi_transfer {
     unsigned tiers;     /* that it uses */
     uint32_t first_bit; /* of a lookup, among all that its job asks about */
     bool background, sent, cancelled, ended;
+    bool flushed; /* a flush came while it ran, and covers what it brings */
 
     /* What the ranks have reported. */
     kvt_status status;

@@ -152,5 +152,9 @@ void kvi_write_some(kvt_cache *cache) {
 kvt_status kvt_flush(kvt_cache *cache) {
     KVI_TRY(kvi_enter(cache));
     cache->flushing = true;
+    for (uint32_t i = 0; i < cache->plans.capacity; i++) {
+        kvi_transfer *transfer = cache->plans.entries[i].object;
+        if (transfer && !transfer->background) transfer->flushed = true;
+    }
     return kvi_leave(cache, KVT_OK);
 }

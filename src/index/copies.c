@@ -4,7 +4,7 @@
 #define LOWER_TIERS (KVI_TIER_TAGS & ~KVI_BIT(KVT_GPU))
 #define EVICT_LATER (1ull << 63)
 #define FOR_EACH_BIT(bit, mask)                                                                    \
-    for (unsigned rest_ = (mask), bit; rest_ && (bit = (unsigned)__builtin_ctz(rest_), true);      \
+    for (unsigned rest_ = (mask), bit; rest_ && ((bit) = (unsigned)__builtin_ctz(rest_), true);    \
          rest_ &= rest_ - 1)
 
 /* A write is owed in the order in which its source would be evicted. */

@@ -251,6 +251,7 @@ TEST(Groups, TheHitEndsWhereTheStateSurvives) {
     EXPECT_EQ(world.hit(A), 8u);
     EXPECT_EQ(world.hit(first(A, 7)), 3u);
     EXPECT_EQ(world.hit(first(A, 2)), 0u);
+    EXPECT_EQ(world.start(first(A, 7)).match.full_tokens, 7 * BLOCK_TOKENS);
 }
 
 TEST(Groups, TheHitEndsWhereTheWindowSurvives) {
@@ -295,6 +296,20 @@ TEST(Groups, ALoadSkipsAWindowBlockThatTheEngineDoesNotWant) {
     EXPECT_EQ(world.result(session.load).hit_tokens, 2 * BLOCK_TOKENS);
 }
 
+TEST(Groups, AWindowSlidesOnAfterAReset) {
+    World world(tiers(8, 0), {group(KVT_GROUP_WINDOW, 0, 8)});
+    Session session = world.start(prompt(1, 2));
+    ASSERT_OK(world.commit(session, 2));
+    ASSERT_OK(world.reset());
+    for (uint32_t blocks = 3; blocks < 20; blocks++) {
+        session.keys = prompt(1, blocks);
+        ASSERT_OK(kvt_append(world.cache, session.lease, blocks * BLOCK_TOKENS));
+        ASSERT_OK(world.commit(session, blocks));
+        world.settle();
+    }
+    EXPECT_EQ(world.stats().used_blocks[KVT_GPU], 2u);
+}
+
 // ---- Pins ----
 
 kvt_status pin(World &world, const Keys &keys, uint64_t ttl_ms, kvt_lease &handle) {
@@ -328,6 +343,24 @@ TEST(Pins, TakeNoMoreThanTheirShare) {
     ASSERT_OK(pin(world, first(B, 2), 0, b));
     ASSERT_OK(kvt_release(world.cache, a));
     EXPECT_EQ(world.stats().pinned_blocks, 2u);
+}
+
+TEST(Pins, LetADamagedBlockBeReplaced) {
+    for (kvt_group shape : {group(KVT_GROUP_FULL), group(KVT_GROUP_WINDOW, 0, 32)}) {
+        for (uint32_t good : {0, 5}) {
+            World world(tiers(0, 0, 64), {shape});
+            world.serve(A);
+            kvt_lease handle;
+            ASSERT_OK(pin(world, A, 0, handle));
+            Session session = world.start(A);
+            world.finish(world.only_plan(), {KVT_CORRUPT, good, KVT_SSD});
+            ASSERT_OK(kvt_release(world.cache, session.lease));
+            EXPECT_EQ(world.stats().locked_blocks, good);
+            world.serve(A);
+            EXPECT_EQ(world.hit(A), 8u);
+            EXPECT_OK(kvt_release(world.cache, handle));
+        }
+    }
 }
 
 // ---- Events ----

@@ -70,6 +70,17 @@ TEST(Writes, AFlushPaysWhatIsOwed) {
     EXPECT_EQ(world.hit(A), 8u);
 }
 
+TEST(Writes, AFlushCoversTheStoresInFlightAndNoLaterOnes) {
+    World world(writing(KVT_WRITE_BACK, 64, 64));
+    world.offer(A);
+    ASSERT_OK(kvt_flush(world.cache));
+    world.settle();
+    world.serve(B);
+    world.restart();
+    EXPECT_EQ(world.hit(A), 8u);
+    EXPECT_EQ(world.hit(B), 0u);
+}
+
 TEST(Writes, ThatStallLeaveMostOfTheHostFree) {
     World world(tiers(0, 64, 256));
     for (uint64_t name = 0; name < 20; name++) {
