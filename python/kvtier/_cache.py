@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any
 
 from kvtier._config import CConfig, Config
 from kvtier._keys import c_key, c_keys
@@ -29,7 +29,8 @@ from kvtier._native import (
 NO_BLOCK = 2**32 - 1
 
 
-class Request(NamedTuple):
+@dataclass(slots=True)
+class Request:
     keys: Buffer  # one for each full block of the prompt
     total_tokens: int = 0  # the prompt's length; owned mode allocates blocks for it
     have_tokens: int = 0  # borrowed mode: the engine can resume here by itself
@@ -37,13 +38,16 @@ class Request(NamedTuple):
     now_us: int = 0  # the caller's clock, for replays
 
 
-class Match(NamedTuple):
+@dataclass(slots=True)
+class Match:
     hit_tokens: int
     pending_tokens: int  # how much longer the hit will be if the stores in flight succeed
     tier_tokens: ByTier
+    full_tokens: int  # how far the full-attention groups alone match
 
 
-class Result(NamedTuple):
+@dataclass(slots=True)
+class Result:
     ticket: int
     status: Status  # a failed load is a shorter hit, not an exception
     hit_tokens: int
@@ -65,7 +69,8 @@ class EventKind(IntEnum):
     CLEARED = lib.KVT_EVENT_CLEARED
 
 
-class Event(NamedTuple):
+@dataclass(slots=True)
+class Event:
     kind: EventKind
     tier: Tier
     group: int
@@ -270,7 +275,8 @@ class Cache(Handle):
     def _ask(self, function: Any, request: Request, *arguments: Any) -> None:
         keys, struct = c_keys(request.keys), new("kvt_request")
         struct.keys, struct.n_keys = keys, len(keys)
-        struct.total_tokens, struct.have_tokens, struct.max_hit_tokens, struct.now_us = request[1:]
+        struct.total_tokens, struct.have_tokens = request.total_tokens, request.have_tokens
+        struct.max_hit_tokens, struct.now_us = request.max_hit_tokens, request.now_us
         check(function(self._handle, struct, *arguments))
 
     def _tables(self, tables: Sequence[Table]) -> tuple[Any, list[Any]]:
@@ -292,7 +298,8 @@ def _stream(stream: int) -> Any:
 
 
 def _match(match: Any) -> Match:
-    return Match(match.hit_tokens, match.pending_tokens, tuple(match.tier_tokens))
+    tiers = tuple(match.tier_tokens)
+    return Match(match.hit_tokens, match.pending_tokens, tiers, match.full_tokens)
 
 
 def _result(result: Any) -> Result:

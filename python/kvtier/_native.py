@@ -3,6 +3,9 @@
 import logging
 import math
 import os
+import sys
+import threading
+import traceback
 import weakref
 from array import array
 from collections.abc import Iterator
@@ -65,6 +68,10 @@ def text(string: Any) -> str:
 
 def version() -> str:
     return text(lib.kvt_version())
+
+
+def has_cuda_module() -> bool:
+    return Path(os.environ.get("KVTIER_CUDA_MODULE") or LIBRARY_DIR / "libkvtier_cuda.so").exists()
 
 
 def check(status: int) -> None:
@@ -133,11 +140,28 @@ def log_callback(_context: Any, level: int, message: Any) -> None:
 
 
 _Self = TypeVar("_Self", bound="Handle")
+_left_open: list[object] = []
 
 
-def _close(close: Any, pointer: Any, opener_pid: int, _borrowed: object) -> None:
+def _in_a_call(pointer: Any) -> bool:
+    """Whether another thread is in a method of the handle, as a daemon thread can be at exit."""
+    owners = (
+        frame.f_locals.get("self")
+        for thread, top in sys._current_frames().items()
+        if thread != threading.get_ident()
+        for frame, _ in traceback.walk_stack(top)
+        if frame.f_globals.get("__package__") == __package__
+    )
+    return any(getattr(owner, "_pointer", None) is pointer for owner in owners)
+
+
+def _close(close: Any, pointer: Any, opener_pid: int, borrowed: object) -> None:
     # A forked child has none of the library's threads, and would wait for them for ever.
-    if os.getpid() == opener_pid:
+    if os.getpid() != opener_pid:
+        return
+    if not threading.main_thread().is_alive() and _in_a_call(pointer):
+        _left_open.append(borrowed)
+    else:
         close(pointer)
 
 

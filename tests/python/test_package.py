@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 import sysconfig
@@ -53,3 +54,21 @@ def test_the_manuals_example_runs(installed):
     manual = (ROOT / "docs" / "engines.md").read_text()
     (example,) = re.findall(r"```python\n(.*?)```", manual, re.DOTALL)
     assert run(installed / "bin" / "python", "-c", example, cwd=installed).split() == ["0", "64"]
+
+
+def test_a_daemon_thread_inside_a_call_does_not_hold_up_the_exit(installed):
+    code = """if True:
+        import sys, threading, kvtier
+        cache = kvtier.Cache(kvtier.Config(host_blocks=4, device="none"))
+        thread = threading.Thread(target=cache.wait, daemon=True)
+        thread.start()
+        while sys._current_frames()[thread.ident].f_globals["__package__"] != "kvtier":
+            thread.join(0.01)
+    """
+    subprocess.run([installed / "bin" / "python", "-c", code], check=True, timeout=60)
+
+
+def test_the_cuda_module_comes_along_where_there_is_nvcc(installed):
+    if not shutil.which("nvcc"):
+        pytest.skip("there is no nvcc")
+    assert len(list(installed.glob("lib/*/site-packages/kvtier/lib/libkvtier_cuda.so"))) == 1

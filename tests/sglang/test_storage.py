@@ -6,6 +6,7 @@ import re
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -158,6 +159,9 @@ def test_the_servers_weights_and_cache_dtype_are_part_of_a_key(open_backend, tmp
     assert hits_then_stores(model_path=checkpoint("b", b"one"), kv_cache_dtype="fp8_e4m3") == 10
     assert hits_then_stores(model_path=checkpoint("a", b"one"), kv_cache_dtype="fp8_e5m2") == 0
     assert hits_then_stores(model_path=checkpoint("a", b"other"), kv_cache_dtype="fp8_e4m3") == 0
+    for content, hits in (b"first", 0), (b"first", 10), (b"retrained", 0):
+        adapter = SimpleNamespace(lora_path=checkpoint("adapter", content))
+        assert hits_then_stores(model_path=checkpoint("a", b"one"), lora_paths=[adapter]) == hits
     assert [hits_then_stores(model_path="/not/here") for _ in range(2)] == [0, 0]
     assert 'in the "weights" setting' in caplog.text
 

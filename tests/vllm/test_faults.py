@@ -98,6 +98,25 @@ def test_other_adapter_weights_behind_the_same_name_are_a_miss(start, tmp_path):
     assert [hit("first"), hit("second"), hit("first")] == [0, 0, 96]
 
 
+def test_an_adapter_that_is_replaced_in_place_is_not_cached_until_a_reset(start, tmp_path):
+    def adapter(content):
+        (tmp_path / "adapter_model.safetensors").write_text(content)
+        request = LoRARequest("name", 1, str(tmp_path), load_inplace=True)
+        return {"identity": content, "lora_request": request}
+
+    rig = start(**ssd(tmp_path / "kv"))
+    rig.add(prompt(1, 100), 60, **adapter("first"))
+    rig.step(3)
+    rig.add(prompt(2, 20), **adapter("second"))
+    rig.settle()
+    rig.close()
+    rig = start(**ssd(tmp_path / "kv"))
+    assert rig.serve(prompt(1, 100), **adapter("second")).hit == 0
+    assert [rig.serve(prompt(1, 100), **adapter("third")).hit for _ in range(2)] == [0, 0]
+    assert rig.scheduler.reset_prefix_cache(reset_connector=True)
+    assert [rig.serve(prompt(1, 100), **adapter("third")).hit for _ in range(2)] == [0, 96]
+
+
 def test_other_weights_behind_the_same_name_are_a_miss(start, model, tmp_path):
     name = shutil.copytree(model(), tmp_path / "model")
 

@@ -11,6 +11,7 @@ import torch
 from checking_model import WrongKVError
 from rig import BLOCK, CHUNKED, FULL, MAMBA, MLA, SLOT_BYTES, WINDOW
 from support import prompt, setting, ssd
+from vllm.config import PoolerConfig
 from vllm.v1.kv_cache_interface import KVCacheConfig, KVCacheGroupSpec
 from vllm.v1.kv_cache_layout import KVCacheLayout
 
@@ -129,6 +130,43 @@ def test_a_draft_model_recomputes_the_last_block(start):
     rig.serve(prompt(1, 100))
     rig.connector._scheduler._drops_last_block = True  # a real EAGLE config needs its checkpoint
     assert rig.serve(prompt(1, 100)).hit == 80
+
+
+def test_a_draft_model_resumes_from_a_state_that_lies_a_block_early(start):
+    rig = start((MAMBA, FULL))
+    # Leaves 192 tokens of attention and the state at 176, as vLLM does with a draft model.
+    tokens = rig.serve(prompt(1, 180), 20).text.tokens
+    rig.connector._scheduler._drops_last_block = True
+    assert [rig.serve(tokens[:length]).hit for length in (199, 180)] == [176, 0]
+
+
+def test_pipeline_stages_may_differ_in_what_their_ranks_share(start):
+    rig = start((MLA, MLA, MLA, FULL), tp=2, pp=2)
+    rig.serve(prompt(1, 100))
+    assert rig.serve(prompt(1, 100)).hit == 96
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"layers": (replace(FULL, non_causal=True),)},
+        {"change": setting("model_config.pooler_config", PoolerConfig(seq_pooling_type="MEAN"))},
+    ],
+)
+def test_a_model_that_cannot_resume_from_a_prefix_is_refused(start, options):
+    with pytest.raises(Error, match="cannot cache this model"):
+        start(**options)
+
+
+def test_a_gpu_without_the_cuda_module_is_refused_with_the_remedy(start, monkeypatch, tmp_path):
+    monkeypatch.setenv("KVTIER_CUDA_MODULE", str(tmp_path / "absent"))
+    with pytest.raises(Error, match="nvcc"):
+        start(change=setting("device_config.device_type", "cuda"))
+
+
+def test_another_connectors_handshake_is_refused(start):
+    with pytest.raises(Error, match="MultiConnector"):
+        start().connector.set_xfer_handshake_metadata_pp_aware({0: object()})
 
 
 def test_a_consumer_stores_nothing_and_a_producer_loads_nothing(start, tmp_path):

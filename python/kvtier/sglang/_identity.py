@@ -68,6 +68,10 @@ class Identity:
             weights=repr([weights, digests, _argument("model", "load_format") == "dummy"]),
             other=sglang.__version__,  # a release may pack the same tensor differently
         )
+        # SGLang's hash covers an adapter's id, which for those of the start is only name and path.
+        for adapter in _argument("lora", "lora_paths") or ():
+            digest = weights or _digest_or_random(adapter.lora_path, None)
+            self._space = namespace(self._space, adapter=digest)
 
     def keys(self, hashes: Sequence[str]) -> bytes:
         """The store's keys for SGLang's, under the weights that the server has now."""

@@ -13,6 +13,7 @@ from vllm.distributed.kv_transfer.kv_connector.v1.base import (
 from vllm.v1.metrics.cache_hit_source import CacheHitSource
 
 from kvtier import Error, Status, Tier
+from kvtier._native import has_cuda_module
 from kvtier.vllm._log import logger
 from kvtier.vllm._messages import Completions, Handshake, Step
 from kvtier.vllm._metrics import Prometheus, Report, Reporter
@@ -37,7 +38,7 @@ class KVTierConnector(KVConnectorBase_V1, SupportsHMA):
         super().__init__(vllm_config, role, kv_cache_config)
         self._settings = Settings.read(self._kv_transfer_config.kv_connector_extra_config)
         self._reporter = Reporter()
-        _refuse_unsupported(vllm_config.parallel_config)
+        _refuse_unsupported(vllm_config)
         if role == KVConnectorRole.SCHEDULER:
             _warn_of_pitfalls(vllm_config, self._settings)
 
@@ -175,7 +176,18 @@ class KVTierConnector(KVConnectorBase_V1, SupportsHMA):
         return Prometheus(vllm_config, metric_types, labelnames, per_engine_labelvalues)
 
 
-def _refuse_unsupported(parallel: Any) -> None:
+def _refuse_unsupported(vllm_config: Any) -> None:
+    parallel, model = vllm_config.parallel_config, vllm_config.model_config
+    if vllm_config.device_config.device_type == "cuda" and not has_cuda_module():
+        raise Error(
+            "this kvtier was built without CUDA: install it again with nvcc on the PATH",
+            Status.DEVICE,
+        )
+    if (model.pooler_config or model.is_encoder_decoder) and not model.is_prefix_caching_supported:
+        raise Error(
+            "kvtier cannot cache this model: vLLM cannot resume it from a prefix",
+            Status.UNSUPPORTED,
+        )
     if parallel.prefill_context_parallel_size > 1:
         raise Error("kvtier does not support prefill context parallelism", Status.UNSUPPORTED)
     if parallel.distributed_executor_backend == "external_launcher" and parallel.world_size > 1:

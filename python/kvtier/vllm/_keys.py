@@ -6,6 +6,7 @@ from typing import Any
 
 from kvtier import KEY_BYTES, keys_from_hashes, namespace
 from kvtier._weights import weights_digest
+from kvtier.vllm._log import logger
 
 _HALF = KEY_BYTES // 2
 
@@ -26,11 +27,13 @@ class Keys:
     def __init__(self, space: bytes, persistent: bool) -> None:
         self._space, self._persistent = space, persistent
         self._adapters: dict[tuple[int, str, str], str] = {}
+        self._replaced: set[tuple[int, str, str]] = set()
 
     def renew(self) -> None:
         """After a reset the weights may no longer be those on disk, so what is stored from now on
         must not be found by a process that loads them."""
         self._space = self._mixed(weights=os.urandom(KEY_BYTES))
+        self._replaced.clear()
 
     def learn_adapter(self, adapter: Any) -> None:
         """vLLM hashes an adapter's name and path, but not what lies there."""
@@ -41,7 +44,17 @@ class Keys:
             except OSError:  # vLLM will fail the request, unless it has the adapter already
                 digest = None
             unknown = os.urandom(KEY_BYTES).hex() if self._persistent else str(adapter.lora_int_id)
-            self._adapters[name] = digest or self._adapters.get(name, unknown)
+            known = self._adapters.setdefault(name, digest or unknown)
+            if digest and digest != known:
+                logger.warning("kvtier caches nothing for adapter %s until a reset", name[1])
+                self._adapters[name] = digest
+                self._replaced.add(name)
+
+    def in_doubt(self, request: Any) -> bool:
+        """Once an adapter is replaced in place, running requests and vLLM's own cache mix the KV
+        of both versions."""
+        adapter = request.lora_request
+        return bool(adapter) and _adapter_name(adapter) in self._replaced
 
     def of(self, request: Any, chain: Chain) -> bytes:
         """Brings the chain up to date with the request's hashes."""

@@ -10,6 +10,7 @@ from vllm.v1.kv_cache_interface import (
     ChunkedLocalAttentionSpec,
     FullAttentionSpec,
     MambaSpec,
+    RSWASpec,
     SlidingWindowSpec,
     iter_layer_specs,
 )
@@ -21,6 +22,14 @@ def groups_of(vllm_config: Any, kv_cache_config: Any) -> tuple[Group, ...]:
     """One for each of the config's prefix_cacheable_group_ids, in that order."""
     if kv_cache_config.host_group_ids or not kv_cache_config.prefix_cacheable_groups:
         raise Error("kvtier needs a KV cache that lies wholly on the device", Status.UNSUPPORTED)
+    for group in kv_cache_config.kv_cache_groups:
+        for spec in iter_layer_specs(group.kv_cache_spec):
+            if isinstance(spec, RSWASpec) or getattr(spec, "non_causal", False):
+                raise Error(
+                    "kvtier cannot cache this model: its KV depends on more than the tokens "
+                    "before it",
+                    Status.UNSUPPORTED,
+                )
     shards = vllm_config.parallel_config.decode_context_parallel_size
     return tuple(
         _group(next(iter(iter_layer_specs(group.kv_cache_spec))), shards)

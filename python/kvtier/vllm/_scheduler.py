@@ -8,7 +8,7 @@ from typing import Any
 
 from vllm.v1.request import RequestStatus
 
-from kvtier import KEY_BYTES, NO_BLOCK, Cache, Error, Request, Result, Stats, Table, Tier
+from kvtier import KEY_BYTES, NO_BLOCK, Cache, Error, Request, Result, Stats, Status, Table, Tier
 from kvtier.vllm._events import Events
 from kvtier.vllm._keys import Chain, Keys
 from kvtier.vllm._log import logger
@@ -43,6 +43,12 @@ class Scheduler:
     def __init__(
         self, vllm_config: Any, kv_cache_config: Any, manager: Any, ranks: Sequence[Handshake]
     ) -> None:
+        if not all(isinstance(rank, Handshake) for rank in ranks):
+            raise Error(
+                "kvtier cannot share a MultiConnector with another connector that has a "
+                "handshake, such as NIXL",
+                Status.UNSUPPORTED,
+            )
         config = ranks[0].config
         if sorted(rank.rank for rank in ranks) != list(range(config.ranks)):
             raise Error(f"kvtier heard from {len(ranks)} of {config.ranks} ranks")
@@ -96,11 +102,11 @@ class Scheduler:
             return 0
         if state.lookup:
             return None
-        hit = self.cache.probe(self._ask(state, limit)).hit_tokens
-        if self._drops_last_block and hit > have_tokens:
+        match = self.cache.probe(self._ask(state, limit))
+        if self._drops_last_block and have_tokens < match.hit_tokens == match.full_tokens:
             # A draft layer's last entry depends on the token that followed it.
-            hit = self.cache.probe(self._ask(state, hit - 1)).hit_tokens
-        return hit - have_tokens
+            match = self.cache.probe(self._ask(state, match.hit_tokens - 1))
+        return match.hit_tokens - have_tokens
 
     def admit(self, request: Any, blocks: Any, load_tokens: int) -> None:
         state = self._states[request.request_id]
@@ -194,9 +200,10 @@ class Scheduler:
         return any(block.ref_cnt == 1 for held in self._stores.values() for block in held)
 
     def _limit(self, state: _State) -> int:
-        if not self._reads or state.request.skip_reading_prefix_cache:
+        request = state.request
+        if not self._reads or request.skip_reading_prefix_cache or self._keys.in_doubt(request):
             return 0
-        limit: int = state.request.num_tokens - 1
+        limit: int = request.num_tokens - 1
         return limit if state.limit_tokens is None else min(limit, state.limit_tokens)
 
     def _ask(self, state: _State, max_hit_tokens: int) -> Request:
@@ -223,9 +230,9 @@ class Scheduler:
         self, state: _State, tokens: int, boundaries: Iterable[tuple[int, int, int]] = ()
     ) -> None:
         """Offers the blocks that have filled up, and holds those that the store will read."""
-        if not self._writes or not state.lease:
-            return
         request = state.request
+        if not self._writes or not state.lease or self._keys.in_doubt(request):
+            return
         keys = self._keys.of(request, state.chain)
         n_keys = min(tokens // self._key_tokens, len(keys) // KEY_BYTES)
         end = n_keys * self._key_tokens

@@ -1,5 +1,6 @@
 """A rank's half of the connector: one mover, which runs the scheduler's plans."""
 
+import math
 import select
 import socket
 import uuid
@@ -30,6 +31,7 @@ class _Rank(NamedTuple):
     machine: str
     layout: str
     block_bytes: int
+    equal_ranks: int  # differs between pipeline stages if only some of them are all MLA
 
 
 def own_rank() -> int:
@@ -59,7 +61,8 @@ class Worker:
         memory, layout, self._device = describe(vllm_config, kv_cache_config, kv_caches)
         self._rank = own_rank()
         space = b"" if self._rank else model_space(vllm_config, settings)
-        own = _Rank(space, uuid.uuid4().hex, socket.gethostname(), layout, memory.block_bytes)
+        machine, equal_ranks = socket.gethostname(), kv_cache_config.kv_tp_replicas
+        own = _Rank(space, uuid.uuid4().hex, machine, layout, memory.block_bytes, equal_ranks)
         ranks: list[_Rank] = gather(own)
         events = vllm_config.kv_events_config
         model = Config(
@@ -69,7 +72,7 @@ class Worker:
             block_tokens=resolve_kv_cache_block_sizes(kv_cache_config, vllm_config)[1],
             groups=groups_of(vllm_config, kv_cache_config),
             ranks=len(ranks),
-            replicas=_replicas(kv_cache_config.kv_tp_replicas, ranks),
+            replicas=_replicas(ranks),
             instance=ranks[0].instance,
             max_events=_MAX_EVENTS if events and events.enable_kv_cache_events else 0,
             device="cuda" if self._device.type == "cuda" else "cpu",
@@ -114,8 +117,9 @@ class Worker:
         return 0
 
 
-def _replicas(equal_ranks: int, ranks: list[_Rank]) -> int:
+def _replicas(ranks: list[_Rank]) -> int:
     """Ranks with equal bytes share one copy through memory, so only within a machine."""
+    equal_ranks = math.gcd(*(rank.equal_ranks for rank in ranks))
     return max(
         count
         for count in range(1, equal_ranks + 1)
