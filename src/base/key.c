@@ -1,4 +1,9 @@
 /* Making keys. What is hashed here is part of the stored format, and never changes. */
+#if defined __GNUC__ && !defined __clang__
+/* These two passes reorder XXH3's wide multiplications until their results spill. */
+#pragma GCC optimize("no-tree-ter", "no-tree-reassoc")
+#endif
+
 #define XXH_INLINE_ALL
 #include <xxhash.h>
 
@@ -28,21 +33,23 @@ kvt_key kvt_key_with(kvt_key base, kvt_field field, const void *data, size_t byt
 
 /* The usual block is one hash of its parent and its tokens. Inlined with a constant size, XXH3
  * sheds its branches, and needs the parent last, so that successive blocks overlap. */
-__attribute__((flatten)) static void chain_usual(kvt_key parent, const uint32_t *tokens,
-                                                 size_t blocks, kvt_key *keys) {
-    struct {
-        kvt_key parent;
-        uint32_t tokens[USUAL_BLOCK_TOKENS];
-    } block;
+__attribute__((flatten, noinline)) static void chain_usual(kvt_key parent, const uint32_t *tokens,
+                                                           size_t blocks, kvt_key *keys) {
     const void *secret = XXH3_kSecret;
-    for (size_t i = 0; i < blocks; i++, tokens += USUAL_BLOCK_TOKENS) {
+    for (kvt_key *end = keys + blocks; keys < end; keys++, tokens += USUAL_BLOCK_TOKENS) {
         /* The default secret, hidden from the compiler: reading it beats 64-bit immediates. */
         __asm__ volatile("" : "+r"(secret));
-        block.parent = parent;
-        memcpy(block.tokens, tokens, sizeof block.tokens);
+        /* Word by word, so that the compiler sees through the copy and makes none. */
+        uint64_t block[2 + USUAL_BLOCK_TOKENS / 2] = {parent.lo, parent.hi};
+#pragma GCC unroll 8
+        for (int i = 0; i < USUAL_BLOCK_TOKENS / 2; i++) {
+            uint64_t pair;
+            memcpy(&pair, tokens + 2 * i, sizeof pair);
+            block[2 + i] = pair;
+        }
         XXH128_hash_t sum =
-            XXH3_128bits_withSecret(&block, sizeof block, secret, sizeof XXH3_kSecret);
-        keys[i] = parent = (kvt_key){sum.low64, sum.high64};
+            XXH3_128bits_withSecret(block, sizeof block, secret, sizeof XXH3_kSecret);
+        *keys = parent = (kvt_key){sum.low64, sum.high64};
     }
 }
 
@@ -51,7 +58,7 @@ kvt_status kvt_keys_from_tokens(kvt_key parent, const uint32_t *tokens, size_t n
     if (block_tokens == 0) return kvi_fail(KVT_INVALID, "block_tokens is 0");
     size_t blocks = n_tokens / block_tokens;
     if (blocks && (!tokens || !keys)) return kvi_fail(KVT_INVALID, "tokens or keys is NULL");
-    if (block_tokens == USUAL_BLOCK_TOKENS) {
+    if (blocks && block_tokens == USUAL_BLOCK_TOKENS) {
         chain_usual(parent, tokens, blocks, keys);
         return KVT_OK;
     }
