@@ -4,10 +4,14 @@
 
 #include "base/util.h"
 
+#ifdef __SSE2__
+#include <emmintrin.h>
+#endif
+
 enum { MAX_LEVELS = 6, EXTENTS_TRIED = 8 };
 #define NO_SLOT UINT32_MAX
 
-/* Slot numbers are written and compared four at a time. */
+/* Slot numbers are written four at a time. */
 typedef uint32_t quad __attribute__((vector_size(16)));
 #define FROM(first) ((quad){0, 1, 2, 3} + (first))
 
@@ -22,31 +26,31 @@ struct kvi_slots {
     uint64_t storage[];
 };
 
-static void set_bits(kvi_slots *slots, uint32_t word, uint64_t mask) {
-    for (uint32_t level = 0; level < slots->levels; level++) {
-        uint64_t before = slots->bits[level][word];
-        slots->bits[level][word] = before | mask;
-        if (before) return;
-        mask = 1ull << word % 64;
-        word /= 64;
+/* A fragmented pool makes every branch here a coin toss, so all levels are always written. */
+static inline void store_word(kvi_slots *slots, uint32_t word, uint64_t value) {
+    slots->bits[0][word] = value;
+    for (uint32_t level = 1; level < slots->levels; level++, word /= 64) {
+        uint64_t *above = &slots->bits[level][word / 64];
+        *above = value = (*above & ~(1ull << word % 64)) | (uint64_t)(value != 0) << word % 64;
     }
 }
 
-static void clear_bits(kvi_slots *slots, uint32_t word, uint64_t mask) {
-    for (uint32_t level = 0; level < slots->levels; level++) {
-        if (slots->bits[level][word] &= ~mask) return;
+static inline uint64_t low_bits(uint32_t count) { /* 1 to 64 */
+    return ~0ull >> (64 - count);
+}
+
+static inline void free_bits(kvi_slots *slots, uint32_t word, uint64_t mask) {
+    for (uint32_t level = 0; level < slots->levels; level++, word /= 64) {
+        slots->bits[level][word] |= mask;
         mask = 1ull << word % 64;
-        word /= 64;
     }
 }
 
-static inline void mark_extent(kvi_slots *slots, uint32_t first, uint32_t count, bool is_free) {
-    for (uint32_t end = first + count; first < end;) {
-        uint32_t bits = KVI_MIN(end - first, 64 - first % 64);
-        uint64_t mask = ~0ull >> (64 - bits) << first % 64;
-        (is_free ? set_bits : clear_bits)(slots, first / 64, mask);
-        first += bits;
-    }
+/* At most 64 slots, and so at most two words. */
+static inline void free_extent(kvi_slots *slots, uint32_t first, uint32_t count) {
+    uint32_t last = first + count - 1;
+    free_bits(slots, first / 64, low_bits(count) << first % 64);
+    free_bits(slots, last / 64, low_bits(count) << (64 - count) >> (63 - last % 64));
 }
 
 kvt_status kvi_slots_new(uint32_t count, kvi_slots **out) {
@@ -63,7 +67,8 @@ kvt_status kvi_slots_new(uint32_t count, kvi_slots **out) {
     uint64_t *at = slots->storage;
     for (uint32_t level = 0; level < slots->levels; at += slots->words[level++])
         slots->bits[level] = at;
-    mark_extent(slots, 0, count, true);
+    for (uint32_t first = 0; first < count; first += 64)
+        free_extent(slots, first, KVI_MIN(count - first, 64));
     *out = slots;
     return KVT_OK;
 }
@@ -135,8 +140,9 @@ void kvi_slots_take(kvi_slots *slots, uint32_t count, uint32_t *taken) {
     slots->free_count -= count;
     while (count) {
         at = next_free(slots, at);
-        uint32_t length = extent_length(slots, at, count);
-        mark_extent(slots, at, length, false);
+        uint64_t word = slots->bits[0][at / 64], in_use = ~(word >> at % 64);
+        uint32_t length = KVI_MIN(in_use ? (uint32_t)__builtin_ctzll(in_use) : 64, count);
+        store_word(slots, at / 64, word & ~(low_bits(length) << at % 64));
         write_extent(taken, at, length, count);
         taken += length;
         count -= length;
@@ -146,34 +152,41 @@ void kvi_slots_take(kvi_slots *slots, uint32_t count, uint32_t *taken) {
 }
 
 void kvi_slots_claim(kvi_slots *slots, uint32_t slot) {
-    mark_extent(slots, slot, 1, false);
+    store_word(slots, slot / 64, slots->bits[0][slot / 64] & ~(1ull << slot % 64));
     slots->free_count--;
 }
 
-static uint32_t consecutive(const uint32_t *given, uint32_t count) {
-    uint32_t length = 0;
-    for (quad expected = FROM(given[0]); length + 16 <= count; length += 16) {
-        quad differ = {0}, seen;
-        for (uint32_t part = 0; part < 16; part += 4, expected += 4) {
-            memcpy(&seen, given + length + part, sizeof seen);
-            differ |= seen ^ expected;
-        }
-        uint64_t halves[2];
-        memcpy(halves, &differ, sizeof halves);
-        if (halves[0] | halves[1]) break;
+/* Bit i: an extent ends with given[i]. Looks at the first 64 of `count`. */
+static uint64_t extent_ends(const uint32_t *given, uint32_t count) {
+    uint32_t i = 0, last = KVI_MIN(count, 64) - 1;
+    uint64_t ends = 1ull << last;
+#ifdef __SSE2__
+    for (; i < last && i + 16 < count; i += 16) {
+        __m128i steps[4];
+        for (int part = 0; part < 4; part++)
+            steps[part] = _mm_sub_epi32(_mm_loadu_si128((const void *)(given + i + 4 * part + 1)),
+                                        _mm_loadu_si128((const void *)(given + i + 4 * part)));
+        /* Packing saturates, so only a step of 1 stays 1. */
+        __m128i bytes = _mm_packs_epi16(_mm_packs_epi32(steps[0], steps[1]),
+                                        _mm_packs_epi32(steps[2], steps[3]));
+        ends |= (uint64_t)(_mm_movemask_epi8(_mm_cmpeq_epi8(bytes, _mm_set1_epi8(1))) ^ 0xffff)
+                << i;
     }
-    while (length < count && given[length] == given[0] + length) length++;
-    return length;
+#endif
+    for (; i < last; i++) ends |= (uint64_t)(given[i + 1] != given[i] + 1) << i;
+    return ends;
 }
 
 void kvi_slots_give(kvi_slots *slots, const uint32_t *given, uint32_t count) {
     /* What is evicted is cold, and the scan's branches would wait for one line at a time. */
     for (uint32_t i = 0; i < count; i += 16) __builtin_prefetch(given + i);
     slots->free_count += count;
-    while (count) {
-        uint32_t length = consecutive(given, count);
-        mark_extent(slots, given[0], length, true);
-        given += length;
-        count -= length;
+    for (uint32_t base = 0; base < count; base += 64) {
+        uint32_t from = 0;
+        for (uint64_t ends = extent_ends(given + base, count - base); ends; ends &= ends - 1) {
+            uint32_t to = (uint32_t)__builtin_ctzll(ends) + 1;
+            free_extent(slots, given[base + from], to - from);
+            from = to;
+        }
     }
 }

@@ -181,6 +181,17 @@ TEST(Slots, NoSlotIsGivenOutTwice) {
     }
 }
 
+TEST(Slots, StepsThatEndInOneAreNoExtent) {
+    for (uint32_t step : {257u, 65537u}) {
+        Slots slots = new_slots(40 * step);
+        take(slots, 40 * step);
+        std::vector<uint32_t> given = counting(40);
+        for (uint32_t &slot : given) slot *= step;
+        kvi_slots_give(slots.get(), given.data(), 40);
+        EXPECT_EQ(take(slots, 40), given);
+    }
+}
+
 TEST(Slots, AnExtentIsPreferredToScatteredHoles) {
     Slots slots = new_slots(200);
     std::vector<uint32_t> all = take(slots, 200);
