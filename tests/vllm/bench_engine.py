@@ -1,18 +1,24 @@
 """Compares no cache, kvtier and LMCache behind `vllm serve` on the CPU, on 4,000-token prompts.
 
-The servers run side by side and take turns, with vLLM's own prefix cache off. One more has only
-that cache: its hits copy nothing, so no connector can be faster. The model is tiny and LMCache
-uses its CPU fallbacks, so the figures say nothing about a GPU.
+The servers have vLLM's own prefix cache off. One more has only that cache: its hits copy nothing,
+so no connector can be faster. The model is tiny and LMCache uses its CPU fallbacks, so the figures
+say nothing about a GPU.
+
+A shared machine's speed drifts by more than the differences to be measured. So the servers take
+short turns, in which the others are suspended, and each is charged the time of its own turns.
 """
 
 import argparse
 import contextlib
 import os
+import signal
 import statistics
 import sys
 import tempfile
 import time
-from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor, wait
+from itertools import product
 from pathlib import Path
 
 import loopback
@@ -23,8 +29,10 @@ from tiny_models import make_model
 PROMPT_TOKENS, BLOCK_TOKENS, HOST_GIB = 4000, 128, 2
 BATCH, GENERATED = 4, 32
 HIT_TOKENS = PROMPT_TOKENS // BLOCK_TOKENS * BLOCK_TOKENS
-# Lets a server's stores and idle spinning end before the next one's turn.
-PAUSE_S = 1.2
+REPEATS = 3  # of each prompt
+TURN_S, SETTLE_S = 0.1, 0.1
+# Left to adapt these, glibc costs some servers a tenth of their time in page faults, by chance.
+MALLOC = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(1 << 30)}
 
 
 def start_servers(stack: contextlib.ExitStack, work: Path, lmcache_site: str) -> dict[str, Server]:
@@ -39,7 +47,7 @@ def start_servers(stack: contextlib.ExitStack, work: Path, lmcache_site: str) ->
     def start(name: str, options: dict, **environment: str) -> Server:
         print(f"starting vLLM with {name}", file=sys.stderr)
         log = work / f"{name}.log"
-        return stack.enter_context(serving(model, log, common | options, **environment))
+        return stack.enter_context(serving(model, log, common | options, **MALLOC | environment))
 
     ours = transfer_config(host=f"{HOST_GIB}GiB")
     servers = {
@@ -57,17 +65,32 @@ def start_servers(stack: contextlib.ExitStack, work: Path, lmcache_site: str) ->
     command += ["--l1-size-gb", HOST_GIB, "--no-l1-use-lazy", "--eviction-policy", "LRU"]
     command += ["--chunk-size", BLOCK_TOKENS]
     log = work / "lmcache-server.log"
-    stack.enter_context(
-        loopback.running(command, log, lambda: loopback.listens(port), PYTHONPATH=path)
+    store = stack.enter_context(
+        loopback.running(command, log, lambda: loopback.listens(port), PYTHONPATH=path, **MALLOC)
     )
     transfer = transfer_config(**{"lmcache.mp.host": "tcp://127.0.0.1", "lmcache.mp.port": port})
     # Through shared memory, as on a GPU; its default on the CPU pickles the blocks.
     transfer["kv_connector_extra_config"]["lmcache.mp.mp_transfer_mode"] = "lmcache_driven"
     transfer["kv_connector"] = "LMCacheMPConnector"
     transfer["kv_connector_module_path"] = "lmcache.integration.vllm.lmcache_mp_connector"
-    return servers | {
-        "LMCache": start("LMCache", {"kv_transfer_config": transfer}, PYTHONPATH=path)
-    }
+    servers["LMCache"] = start("LMCache", {"kv_transfer_config": transfer}, PYTHONPATH=path)
+    servers["LMCache"].groups.append(store.pid)
+    return servers
+
+
+def signal_all(servers: Iterable[Server], number: int) -> None:
+    for server in servers:
+        for group in server.groups:
+            os.killpg(group, number)
+
+
+@contextlib.contextmanager
+def turn(server: Server) -> Iterator[None]:
+    signal_all([server], signal.SIGCONT)
+    try:
+        yield
+    finally:
+        signal_all([server], signal.SIGSTOP)
 
 
 def timed(server: Server, tokens: list, max_tokens: int, cached: int) -> tuple[float, list]:
@@ -79,29 +102,52 @@ def timed(server: Server, tokens: list, max_tokens: int, cached: int) -> tuple[f
     return elapsed, [choice["token_ids"] for choice in completion["choices"]]
 
 
+def time_fresh(servers: dict[str, Server], batch: list, pool: Executor) -> tuple[dict, dict]:
+    """Each server's seconds for a batch of new prompts, and its outputs."""
+    seconds = dict.fromkeys(servers, 0.0)
+    jobs = {name: pool.submit(timed, servers[name], batch, GENERATED, 0) for name in servers}
+    while waiting := [name for name, job in jobs.items() if not job.done()]:
+        for name in waiting:
+            with turn(servers[name]):
+                start = time.perf_counter()
+                wait([jobs[name]], TURN_S)
+                seconds[name] += time.perf_counter() - start
+    return seconds, {name: job.result()[1] for name, job in jobs.items()}
+
+
+def time_repeated(servers: dict[str, Server], batch: list, outputs: dict) -> dict:
+    """Each server's median seconds to the first token of a prompt that it has seen."""
+    times = {name: [] for name in servers}
+    for repeat, index, name in product(range(REPEATS), range(BATCH), servers):
+        if name == "no cache" and repeat:
+            continue
+        with turn(servers[name]):
+            time.sleep(SETTLE_S)  # for its stores, and for the timers that it slept through
+            cached = 0 if name == "no cache" else HIT_TOKENS
+            elapsed, first = timed(servers[name], batch[index], 1, cached)
+        if first != [outputs[name][index][:1]]:
+            raise SystemExit(f"{name} gave another first token for a repeated prompt")
+        times[name].append(elapsed)
+    return {name: statistics.median(each) for name, each in times.items()}
+
+
 def measure(servers: dict[str, Server], rounds: int) -> tuple[dict, dict]:
-    """Seconds to the first token of a repeated prompt, and for a batch of new ones."""
-    repeated, fresh = ({name: [] for name in servers} for _ in range(2))
-    order = deque(servers)
-    for number in range(rounds + 1):
-        order.rotate()
-        batch = [prompt((number, index), PROMPT_TOKENS) for index in range(BATCH)]
-        for name in order:
-            elapsed, outputs = timed(servers[name], batch, GENERATED, 0)
-            fresh[name].append(elapsed)
-            time.sleep(PAUSE_S)
-            times = []
-            for tokens, output in zip(batch, outputs, strict=True):
-                elapsed, first = timed(
-                    servers[name], tokens, 1, 0 if name == "no cache" else HIT_TOKENS
-                )
-                if first != [output[:1]]:
-                    raise SystemExit(f"{name} gave another first token for a repeated prompt")
-                times.append(elapsed)
-            repeated[name].append(statistics.median(times))
-            time.sleep(PAUSE_S)
+    """For each round, seconds to the first token of a repeated prompt, and for a new batch."""
+    repeated, fresh, pool = [], [], ThreadPoolExecutor(len(servers))
+    try:
+        signal_all(servers.values(), signal.SIGSTOP)
+        for number in range(rounds + 1):
+            batch = [prompt((number, index), PROMPT_TOKENS) for index in range(BATCH)]
+            seconds, outputs = time_fresh(servers, batch, pool)
+            fresh.append(seconds)
+            repeated.append(time_repeated(servers, batch, outputs))
+    finally:
+        signal_all(servers.values(), signal.SIGCONT)
+        pool.shutdown()
     # The first round warms up.
-    return tuple({name: row[1:] for name, row in table.items()} for table in (repeated, fresh))
+    return tuple(
+        {name: [row[name] for row in table[1:]] for name in servers} for table in (repeated, fresh)
+    )
 
 
 def ratio(title: str, above: list[float], below: list[float], note: str) -> None:
@@ -148,6 +194,9 @@ def main() -> None:
             "the floor",
         )
     ratio("throughput, kvtier / no cache", fresh["no cache"], fresh["kvtier"], "target >= 0.97")
+    ratio("throughput, own cache / no cache", fresh["no cache"], fresh["own cache"], "a control")
+    if "LMCache" in fresh:
+        ratio("throughput, LMCache / no cache", fresh["no cache"], fresh["LMCache"], "the peer")
 
 
 if __name__ == "__main__":

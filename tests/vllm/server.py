@@ -17,6 +17,7 @@ class Server:
     def __init__(self, port: int) -> None:
         self._port = port
         self.pid = 0
+        self.groups: list[int] = []  # of the processes that work for it
 
     def kill(self) -> None:
         """SIGKILL to every process but Python's helper that removes their shared memory."""
@@ -79,5 +80,5 @@ def serving(model_dir: str, log: Path, options: dict, **environment: str) -> Ite
     server = Server(port)
     environment |= {"VLLM_SERVER_DEV_MODE": "1"}
     with loopback.running(command, log, server.ready, **environment) as process:
-        server.pid = process.pid
+        server.pid, server.groups = process.pid, [process.pid]
         yield server
