@@ -351,14 +351,15 @@ TEST_F(Mover, APlanWithoutMemoryStillCompletes) {
 
 TEST_F(Mover, CancelsAndResetsNeedNoMemory) {
     fill(KVT_SSD, 0, 8);
-    device.hold();
+    ssd.hold();
     const uint64_t id = load({KVT_SSD, KVT_GPU, 0, eight});
+    ssd.await_held(1);
     fail_allocation(1, true);
     cancel(id);
     submit(plan(KVT_PLAN_RESET));
-    device.release();
     kvt_completion end = wait();
     EXPECT_EQ(end.status, KVT_CANCELLED);
+    ssd.release();
     while (end.plan_id == id) end = wait();
     stop_failing_allocations();
     EXPECT_EQ(outcome(end), "ok 0");

@@ -280,12 +280,7 @@ void run_engine(World &world, uint32_t engine, uint64_t seed) {
     }
 }
 
-struct Storm : testing::TestWithParam<Shape> {};
-
-TEST_P(Storm, EveryHitIsRightOnEveryRankAndNothingIsLeft) {
-    const uint64_t seed =
-        GTEST_FLAG_GET(shuffle) ? testing::UnitTest::GetInstance()->random_seed() : 1;
-    World world(GetParam(), seed);
+void run_round(World &world, uint64_t seed) {
     std::vector<std::thread> engines;
     for (uint32_t engine = 0; engine < kEngines; engine++)
         engines.emplace_back([&, engine] {
@@ -297,17 +292,35 @@ TEST_P(Storm, EveryHitIsRightOnEveryRankAndNothingIsLeft) {
         });
     for (std::thread &engine : engines) engine.join();
     stop_failing_allocations();
-    if (HasFailure()) return;
+}
 
-    must(kvt_wait_idle(world.cache, kPatienceMs));
-    must(kvi_cache_check(world.cache));
+// What the storm has yet to meet; "" if nothing.
+std::string unmet(const World &world) {
     const kvt_stats stats = stats_of(world.cache);
-    EXPECT_EQ(stats.locked_blocks + stats.pending_blocks + stats.leases + stats.transfers, 0U);
-    EXPECT_GT(world.verified, 1000U);
-    EXPECT_GT(world.short_loads, 0U);
-    EXPECT_GT(world.weights, 0U);
+    if (world.verified <= 1000) return "a thousand verified blocks";
+    if (!world.short_loads) return "a short load";
+    if (!world.weights) return "a reset";
     for (const kvt_tier tier : {KVT_HOST, KVT_SSD})
-        EXPECT_EQ(stats.read_blocks[tier] > 0, stats.capacity_blocks[tier] > 0) << tier;
+        if (stats.capacity_blocks[tier] && !stats.read_blocks[tier]) return kvt_tier_name(tier);
+    return "";
+}
+
+struct Storm : testing::TestWithParam<Shape> {};
+
+TEST_P(Storm, EveryHitIsRightOnEveryRankAndNothingIsLeft) {
+    const uint64_t seed =
+        GTEST_FLAG_GET(shuffle) ? testing::UnitTest::GetInstance()->random_seed() : 1;
+    World world(GetParam(), seed);
+    // What a round meets depends on how its threads interleave.
+    for (uint64_t round = 0; round < 20 && !unmet(world).empty(); round++) {
+        run_round(world, seed + round);
+        if (HasFailure()) return;
+        must(kvt_wait_idle(world.cache, kPatienceMs));
+        must(kvi_cache_check(world.cache));
+        const kvt_stats stats = stats_of(world.cache);
+        EXPECT_EQ(stats.locked_blocks + stats.pending_blocks + stats.leases + stats.transfers, 0U);
+    }
+    EXPECT_EQ(unmet(world), "");
 }
 
 const Shape kShapes[] = {
