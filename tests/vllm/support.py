@@ -5,6 +5,8 @@ from pathlib import Path
 
 from tiny_models import VOCABULARY
 
+from kvtier import Tier
+
 # vLLM's arguments for a tiny model on a small machine.
 ENGINE = {
     "enforce_eager": True,
@@ -51,6 +53,13 @@ def damage(directory: Path, offset: int, length: int, shard: int = 0) -> None:
         data = file.read(length)
         file.seek(offset)
         file.write(data.translate(bytes(range(255, -1, -1))))
+
+
+def storm_has_met_all(cache, requests) -> bool:
+    """What a storm meets depends on when its transfers end, so it goes on until this holds."""
+    stats = cache.stats()
+    met = [stats.checksum_failures, stats.hit_tokens[Tier.HOST], stats.hit_tokens[Tier.SSD]]
+    return all(met) and any(request.num_preemptions for request in requests)
 
 
 def assert_nothing_locked(scheduler) -> None:

@@ -3,9 +3,7 @@
 import random
 
 from engine import answer, distance, sampling, started
-from support import damage, prompt, ssd
-
-from kvtier import Tier
+from support import damage, prompt, ssd, storm_has_met_all
 
 
 def test_mla_is_served_from_host_and_ssd(model, tmp_path):
@@ -56,17 +54,22 @@ def test_a_storm_of_aborts_preemptions_and_failed_loads(model, tmp_path):
 
         generator, core = random.Random(1), engine.llm.llm_engine
         live, requests, added, checked = {}, set(), 0, 0
-        while added < 80 or live:
-            if added < 80 and len(live) < 6:
+
+        def goes_on():
+            return added < 80 or not storm_has_met_all(engine.cache, requests)
+
+        while live or goes_on():
+            assert added < 400, engine.cache.stats()
+            if len(live) < 6 and goes_on():
                 index, added = generator.randrange(len(prompts)), added + 1
                 own_id = core.add_request(
                     str(added), {"prompt_token_ids": prompts[index]}, sampling(60)
                 )
                 live[str(added)] = index, own_id
                 requests.add(engine.scheduler.requests[own_id])
-            elif generator.random() < 0.02:
+            elif live and generator.random() < 0.02:
                 core.abort_request([live.pop(generator.choice(list(live)))[1]], internal=True)
-            if generator.random() < 0.03:
+            if generator.random() < 0.1:
                 damage(tmp_path, generator.randrange(2 << 20), 1)
             for output in core.step():
                 if output.finished:
@@ -74,8 +77,4 @@ def test_a_storm_of_aborts_preemptions_and_failed_loads(model, tmp_path):
                     assert distance(answer(output), expected[index]) < 1e-3  # batches differ
                     checked += 1
         engine.settle()
-        stats = engine.cache.stats()
-        assert 40 < checked < 80 and any(request.num_preemptions for request in requests)
-        assert (
-            stats.checksum_failures and stats.hit_tokens[Tier.HOST] and stats.hit_tokens[Tier.SSD]
-        )
+        assert 40 < checked < added

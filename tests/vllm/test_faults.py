@@ -6,7 +6,7 @@ import signal
 
 import pytest
 from rig import BLOCK, FULL, MAMBA, MLA, SLOT_BYTES, WINDOW
-from support import damage, prompt, setting, ssd
+from support import damage, prompt, setting, ssd, storm_has_met_all
 from vllm.config import KVTransferConfig
 from vllm.lora.request import LoRARequest
 from vllm.multimodal.inputs import MultiModalFeatureSpec, PlaceholderRange
@@ -402,7 +402,8 @@ STORMS = {
 def test_a_storm_of_aborts_preemptions_and_failed_loads(start, tmp_path, name):
     rig = start(**STORMS[name], host="400tok", **ssd(tmp_path, "4ktok"))
     generator, jobs, aborted = random.Random(name), [], set()
-    while len(jobs) < 150:
+    while len(jobs) < 150 or not storm_has_met_all(rig.cache, (job.request for job in jobs)):
+        assert len(jobs) < 1500, rig.cache.stats()
         live = [job for job in jobs if not job.request.is_finished()]
         if len(live) < 6:
             tokens = prompt(generator.randrange(8), generator.choice([40, 100, 180, 250]))
@@ -423,6 +424,4 @@ def test_a_storm_of_aborts_preemptions_and_failed_loads(start, tmp_path, name):
     for job in (job for job in jobs if job.request.request_id not in aborted):
         assert job.request.status == RequestStatus.FINISHED_LENGTH_CAPPED
         assert list(job.request.all_token_ids) == job.text.tokens[: job.request.num_tokens]
-    stats = rig.cache.stats()
-    assert aborted and any(job.request.num_preemptions for job in jobs)
-    assert stats.checksum_failures and stats.hit_tokens[Tier.HOST] and stats.hit_tokens[Tier.SSD]
+    assert aborted
