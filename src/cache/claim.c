@@ -50,6 +50,13 @@ void kvi_claim_unlock(kvi_index *index, const kvi_claim *claim, unsigned locks) 
         if (claim->nodes[at]) kvi_index_unlock(index, claim->nodes[at], locks);
 }
 
+void kvi_claim_move_tail(kvi_index *index, kvi_claim *claim, kvi_node *tail, unsigned locks) {
+    /* In this order, so that the nodes of both paths are never unlocked. */
+    if (tail) kvi_index_lock(index, tail, locks);
+    if (claim->tail) kvi_index_unlock(index, claim->tail, locks);
+    claim->tail = tail;
+}
+
 void kvi_claim_forget(kvi_claim *claim) {
     claim->tail = NULL;
     for (uint32_t at = claim->first; claim->nodes && at < claim->count; at++)

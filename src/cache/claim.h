@@ -23,6 +23,9 @@ kvi_node *kvi_claim_path(const kvi_claim *claim, uint32_t from, uint32_t to);
 
 void kvi_claim_unlock(kvi_index *index, const kvi_claim *claim, unsigned locks);
 
+/* Makes the path end at another node, or with NULL at none, and moves its locks there. */
+void kvi_claim_move_tail(kvi_index *index, kvi_claim *claim, kvi_node *tail, unsigned locks);
+
 /* Forgets the nodes, which must have been unlocked. */
 void kvi_claim_forget(kvi_claim *claim);
 

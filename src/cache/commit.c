@@ -147,11 +147,8 @@ static void publish(const commit *c, uint32_t g) {
     const kvi_claim *offer = &c->offers[g];
     kvi_claim *held = &c->lease->claims[g];
     kvi_owned_publish(cache, held, kvi_claim_path(offer, offer->first, offer->count), offer->count);
-    if (offer->tail && (!held->tail || kvi_node_end(held->tail) < offer->count)) {
-        kvi_index_lock(cache->index, offer->tail, KVI_LOCK_GPU);
-        if (held->tail) kvi_index_unlock(cache->index, held->tail, KVI_LOCK_GPU);
-        held->tail = offer->tail;
-    }
+    if (offer->tail && (!held->tail || kvi_node_end(held->tail) < offer->count))
+        kvi_claim_move_tail(cache->index, held, offer->tail, KVI_LOCK_GPU);
     if (!group->needs_blocks) return;
     for (uint32_t at = offer->first; at < offer->count; at++) {
         if (held->nodes[at] || !offer->nodes[at]) continue;

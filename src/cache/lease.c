@@ -100,12 +100,10 @@ static void trim_claim(kvi_index *index, kvi_claim *claim, unsigned locks, unsig
         kvi_index_unlock(index, claim->nodes[at], locks);
         claim->nodes[at] = NULL;
     }
-    kvi_node *old = claim->tail, *bad = kvi_node_path(old, 0, UINT32_MAX);
+    kvi_node *bad = kvi_node_path(claim->tail, 0, UINT32_MAX);
     while (bad && !(bad->doomed & tiers)) bad = bad->down;
     if (!bad) return;
-    claim->tail = kvi_node_is_root(bad->parent) ? NULL : bad->parent;
-    kvi_index_lock(index, bad->parent, locks);
-    kvi_index_unlock(index, old, locks);
+    kvi_claim_move_tail(index, claim, kvi_node_is_root(bad->parent) ? NULL : bad->parent, locks);
 }
 
 void kvi_lease_trim_pins(kvt_cache *cache, unsigned tiers) {

@@ -126,9 +126,8 @@ void kvi_owned_shorten(kvt_cache *cache, kvi_lease *lease, uint32_t hit_tokens) 
         kvi_node *old = claim->tail;
         if (!old) continue;
         (void)kvi_index_cut(cache->index, old, end); /* without memory, a little more is held */
-        claim->tail = end ? kvi_node_path(old, end - 1, end) : NULL;
-        if (claim->tail) kvi_index_lock(cache->index, claim->tail, KVI_LOCK_GPU);
-        kvi_index_unlock(cache->index, old, KVI_LOCK_GPU);
+        kvi_node *tail = end ? kvi_node_path(old, end - 1, end) : NULL;
+        kvi_claim_move_tail(cache->index, claim, tail, KVI_LOCK_GPU);
     }
     lease->has_holes = true;
 }
