@@ -321,6 +321,9 @@ TEST_P(Storm, EveryHitIsRightOnEveryRankAndNothingIsLeft) {
         EXPECT_EQ(stats.locked_blocks + stats.pending_blocks + stats.leases + stats.transfers, 0U);
     }
     EXPECT_EQ(unmet(world), "");
+    const kvt_stats stats = stats_of(world.cache);
+    for (const kvt_tier tier : {KVT_HOST, KVT_SSD})
+        EXPECT_EQ(stats.read_blocks[tier] > 0, stats.capacity_blocks[tier] > 0) << tier;
 }
 
 const Shape kShapes[] = {
