@@ -234,8 +234,7 @@ class Traces : public Plan {
 protected:
     void SetUp() override {
         Plan::SetUp();
-        const char *traces = std::getenv("KVTIER_TRACES");
-        if (!traces || !*traces) GTEST_SKIP() << "KVTIER_TRACES is not set";
+        if (!has_traces()) GTEST_SKIP() << "KVTIER_TRACES is not set";
 #if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
         GTEST_SKIP() << "too slow under a sanitizer, and runs no code that the others do not";
 #endif

@@ -77,8 +77,7 @@ protected:
 };
 
 #define NEED_TRACES()                                                                              \
-    if (!getenv("KVTIER_TRACES") || !*getenv("KVTIER_TRACES"))                                     \
-    GTEST_SKIP() << "KVTIER_TRACES is not set"
+    if (!has_traces()) GTEST_SKIP() << "KVTIER_TRACES is not set"
 
 const std::string FEW = "--requests 60 --block-bytes 8KiB --verbose --remote ";
 

@@ -79,4 +79,10 @@ protected:
     std::string dir = "scratch.XXXXXX";
 };
 
+// CI turns the real traces off by emptying the variable.
+inline bool has_traces() {
+    const char *traces = std::getenv("KVTIER_TRACES");
+    return traces && *traces;
+}
+
 #endif

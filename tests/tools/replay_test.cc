@@ -155,8 +155,7 @@ class RealTrace : public CommandTest {
 protected:
     void SetUp() override {
         CommandTest::SetUp();
-        const char *traces = std::getenv("KVTIER_TRACES");
-        if (!traces || !*traces) GTEST_SKIP() << "KVTIER_TRACES is not set";
+        if (!has_traces()) GTEST_SKIP() << "KVTIER_TRACES is not set";
     }
 
     const std::string conversation = "\"$KVTIER_TRACES\"/conversation.jsonl --block-tokens 512 "
